@@ -1,0 +1,75 @@
+"""Floating-point policy and private random streams."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """The most precise dtype that ``device`` has."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def eps(value: Tensor) -> float:
+    return torch.finfo(value.dtype).eps
+
+
+def positive(value: Tensor) -> Tensor:
+    """``value`` raised just enough that it, and its square, can be divided by."""
+    return value.clamp_min(torch.finfo(value.dtype).tiny ** 0.5)
+
+
+def unit(vectors: Tensor) -> Tensor:
+    """Unit length along the last dimension; zero stays zero."""
+    return vectors / positive(torch.linalg.vector_norm(vectors, dim=-1, keepdim=True))
+
+
+def choose(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
+    """``torch.where`` with a condition on the leading dimensions."""
+    return torch.where(condition[(...,) + (None,) * (yes.ndim - condition.ndim)], yes, no)
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """``values[b, index[b]]`` for every problem ``b``."""
+    return values[torch.arange(len(index), device=index.device), index]
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Keep autocast and TF32 away from the products inside; restore both afterwards."""
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        if hasattr(torch.backends, "fp32_precision"):
+            backend = torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda
+            setting, name, exact = backend.matmul, "fp32_precision", "ieee"
+        else:  # torch before 2.9
+            setting, name, exact = torch.backends.cuda.matmul, "allow_tf32", False  # type: ignore[assignment]
+        stack.callback(setattr, setting, name, getattr(setting, name))
+        setattr(setting, name, exact)
+        yield
+
+
+def seed_from(generator: torch.Generator | None) -> int:
+    """One draw from the caller's generator, or a fixed seed without one."""
+    if generator is None:
+        return 0
+    return int(torch.randint(2**31, (), generator=generator, device=generator.device))
+
+
+def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
+    """Uniform numbers that depend on ``seed`` alone, on ``like``'s device and in its dtype.
+
+    Every problem of a batch gets the same numbers, so a batch equals its problems solved alone.
+    """
+    stream = torch.Generator(device="cpu").manual_seed(seed)
+    return torch.rand(shape, generator=stream, dtype=torch.float32, device="cpu").to(like)
+
+
+def signs(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
+    """Random entries of plus or minus one; see :func:`uniform`."""
+    return (uniform(shape, seed, like) < 0.5).to(like.dtype) * 2 - 1

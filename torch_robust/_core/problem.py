@@ -1,0 +1,139 @@
+"""A batch of weighted, penalised problems, as the algorithms take it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from . import select
+from .linalg import Factor, factorize
+from .rows import Rows
+from .shards import Shards
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise the weighted mean loss of the kept rows plus ``sum(l2 * theta**2) / 2``.
+
+    Attributes:
+        rows: the design.
+        y: ``(B, k, n)`` responses.
+        weights: ``(B, n)`` frequency weights.
+        l2: ``(B, p)`` penalty of each parameter.
+        bias: whether the last parameter is an intercept.
+        n: the number of rows on all ranks together.
+        seed: of every random choice.
+        unweighted: a promise that every weight is 1, which allows a faster selection.
+    """
+
+    rows: Rows
+    y: Tensor
+    weights: Tensor
+    l2: Tensor
+    bias: bool
+    n: int
+    seed: int = 0
+    unweighted: bool = False
+
+    @property
+    def shards(self) -> Shards:
+        return self.rows.shards
+
+    @property
+    def p(self) -> int:
+        return self.rows.p
+
+    @property
+    def d(self) -> int:
+        return self.rows.p - self.bias
+
+    @cached_property
+    def total(self) -> Tensor:
+        return self.shards.sum(self.weights)
+
+    @cached_property
+    def y_squares(self) -> Tensor:
+        return self.y.square().sum(1)
+
+    def zeros(self) -> Tensor:
+        """Parameters that are all zero."""
+        return self.rows.zeros(self.y.shape[1], self.p)
+
+    def residuals(self, theta: Tensor) -> Tensor:
+        return self.rows.forward(theta).neg_().add_(self.y)
+
+    def ridge(self, kept: Tensor) -> Tensor:
+        """The penalty on the scale of a sum, not a mean, over the ``kept`` rows."""
+        return self.l2 * self.shards.sum(kept)[:, None]
+
+    def factor(self, gram: Tensor, ridge: Tensor | None = None) -> Factor:
+        return factorize(gram, ridge, self.rows.rough)
+
+    def keep(self, values: Tensor, contamination: float | None) -> Tensor:
+        """The weights without the ``contamination`` share of rows with the largest ``values``.
+
+        ``None`` drops as many as a fit can survive, ``(n - p) / 2``; ``p`` counts as at most
+        ``n / 2``, since a wider problem has a penalty.
+        """
+        if contamination is None:
+            mass = self.total - ((self.total - self.p).maximum(self.total / 2) / 2).floor()
+            dropped = int(max(self.n - self.p, self.n / 2) / 2)
+        else:
+            mass = select.kept_mass(self.total, contamination)
+            dropped = int(self.n * contamination * (1 + 1e-6))
+        if not self.unweighted or self.shards.size > 1:
+            return select.keep_smallest(values, self.weights, mass, self.shards)
+        limit = values.topk(min(dropped + 1, self.n), sorted=False).values.amin(-1)
+        return select.keep_below(values, self.weights, mass, limit)
+
+    def with_weights(self, weights: Tensor) -> Problem:
+        return replace(self, weights=weights, unweighted=False)
+
+    def take(self, problems: Tensor) -> Problem:
+        return replace(
+            self,
+            rows=self.rows.take(problems),
+            y=self.y[problems],
+            weights=self.weights[problems],
+            l2=self.l2[problems],
+        )
+
+    def repeat(self, times: int) -> Problem:
+        """Each problem ``times`` in a row, to run several starts as one batch."""
+        problems = torch.arange(self.rows.batch * times, device=self.y.device)
+        return self.take(problems // times)
+
+    def sample(self, size: int) -> Problem:
+        """``size`` rows drawn by weight, in memory and the same on every rank.
+
+        A problem with no more rows than that keeps each of them, with its weight.
+        """
+        if self.n > size:
+            return self.at_levels(select.spread_levels(size, self.seed, self.y))
+        if self.shards.size == 1 and isinstance(self.rows.source, Tensor):
+            return self
+        levels = select.spread_levels(self.n, 0, self.y)
+        index, mine = select.draw(torch.ones_like(self.weights), levels, self.shards)
+        weights = self._collect(self.weights[:, None], index, mine)[:, 0]
+        return replace(self._subset(index, mine), weights=weights, unweighted=self.unweighted)
+
+    def at_levels(self, levels: Tensor) -> Problem:
+        """The rows at ``levels`` of the cumulative weight, each with weight 1."""
+        return self._subset(*select.draw(self.weights, levels, self.shards))
+
+    def _subset(self, index: Tensor, mine: Tensor) -> Problem:
+        x = self.rows.gather(index)
+        if self.shards.size > 1:
+            x = self.shards.add(x * mine[..., None])
+        y = self._collect(self.y, index, mine)
+        rows = Rows(x, self.rows.dtype, rough=self.rows.rough)
+        weights = x.new_ones(index.shape)
+        return replace(self, rows=rows, y=y, weights=weights, n=index.shape[1], unweighted=True)
+
+    def _collect(self, values: Tensor, index: Tensor, mine: Tensor) -> Tensor:
+        padded = values if values.shape[-1] else torch.nn.functional.pad(values, (0, 1))
+        found = padded.gather(-1, index[:, None].expand(-1, values.shape[1], -1))
+        return self.shards.add(found * mine[:, None])
