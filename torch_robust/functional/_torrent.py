@@ -1,0 +1,216 @@
+"""Torrent-FC, -GD and -HYB (Bhatia, Jain and Kar 2015, Algorithms 1 to 4).
+
+The three updates are one step with three policies. The step follows the gradient on the active
+set, preconditioned by a Gram matrix. With the active set's own matrix it lands on the
+least-squares solution, which is FC. GD never renews the matrix, and HYB renews it when the set
+has settled.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from .._core import least_squares as ls
+from .._core import loop
+from .._core.batch import algorithm, check_fraction, pose
+from .._core.linalg import Factor
+from .._core.numeric import choose, eps, positive, uniform, widest
+from .._core.problem import Problem
+from .._core.rows import Rows
+from ._solution import Estimate, Solution, publish
+
+SWITCH = 0.02  # HYB solves exactly once at most this share of the rows enters the active set
+
+
+class _State(NamedTuple):
+    theta: Tensor
+    residuals: Tensor
+    kept: Tensor
+    objective: Tensor
+    settled: Tensor
+    gram: ls.Gram
+    factor: Factor
+
+
+def _objective(problem: Problem, theta: Tensor, losses: Tensor, kept: Tensor) -> Tensor:
+    penalty = (problem.ridge(kept)[:, None] * theta.square()).sum((1, 2))
+    return problem.shards.sum(kept * losses) + penalty
+
+
+def trimmed_objective(problem: Problem, theta: Tensor, contamination: float | None) -> Tensor:
+    """What Torrent minimises: the penalised sum of squares of the best-fitting rows."""
+    losses = ls.row_losses(problem.residuals(theta))
+    return _objective(problem, theta, losses, problem.keep(losses, contamination))
+
+
+def run_torrent(
+    problem: Problem,
+    contamination: float | None,
+    switch: float,
+    *,
+    start: Tensor | None = None,
+    step_size: float | None = None,
+    max_iter: int = 500,
+    tol: float = 1e-9,
+) -> Estimate:
+    """Algorithm 1 from the active set ``start``.
+
+    The update is FC where at most a ``switch`` share of the rows entered the active set, and GD
+    elsewhere: 1 is always FC and -1 always GD.
+    """
+
+    def step(problem: Problem, state: _State, changed: int) -> tuple[_State, loop.Progress]:
+        theta, residuals, kept, before, settled, gram, factor = state
+        ridge = problem.ridge(kept)
+        if changed:
+            gram = loop.merge(settled, ls.refresh(problem, gram, kept, changed), gram)
+            factor = loop.merge(settled, problem.factor(gram.matrix, ridge), factor)
+        descent = ls.descent(problem, theta, residuals, kept, ridge)
+        direction = factor.solve(descent)
+        if step_size is not None:
+            mean = descent / positive(problem.shards.sum(kept))[:, None, None]
+            direction = choose(settled, direction, step_size * mean)
+        elif switch < 1:
+            direction = direction * ls.step_length(problem, descent, direction, kept, ridge)
+        theta = theta + direction
+        residuals = problem.residuals(theta)
+        losses = ls.row_losses(residuals)
+        active = problem.keep(losses, contamination)
+        objective = _objective(problem, theta, losses, active)
+        entered = problem.shards.sum((active - kept).clamp_min_(0))
+        changes = ls.changed_rows(problem, gram, active)
+        stable = settled & (changes == 0) & before.isfinite()
+        stalled = (before - objective).abs() <= max(tol, 4 * eps(losses)) * objective
+        done = stable | stalled | ls.is_exact(problem, objective, active)
+        settled = entered <= switch * problem.total
+        state = _State(theta, residuals, active, objective, settled, gram, factor)
+        return state, loop.Progress(done, changes * settled)
+
+    kept = problem.weights if start is None else start
+    gram = ls.gram_of(problem, kept)
+    factor = problem.factor(gram.matrix, problem.ridge(kept))
+    unknown = torch.full_like(problem.total, math.inf)
+    exact = torch.full_like(unknown, switch >= 1, dtype=torch.bool)
+    state = _State(problem.zeros(), problem.y, kept, unknown, exact, gram, factor)
+    state, converged, n_iter = loop.iterate(step, problem, state, max_iter)
+    return Estimate(state.theta, state.kept, converged, n_iter)
+
+
+def random_start(problem: Problem, contamination: float | None, starts: int) -> Tensor:
+    """Parameters from the best of ``starts`` runs, each begun on ``p`` random rows (FAST-LTS).
+
+    Every start gets three steps, and the ten best run on. The problem must be in memory.
+    """
+    levels = 1 - uniform((starts * problem.p,), problem.seed + 1, problem.y)
+    drawn = problem.at_levels(levels.to(widest(levels.device)))
+    x = drawn.rows.dense().unflatten(1, (starts, -1)).flatten(0, 1)
+    y = drawn.y.unflatten(2, (starts, -1)).transpose(1, 2).flatten(0, 1)
+    many = problem.repeat(starts)
+    exact = Problem(Rows(x, x.dtype), y, torch.ones_like(y[:, 0]), many.l2, many.bias, many.p)
+    theta = ls.solve(exact, exact.weights, steps=1)
+    for max_iter, survivors in ((3, min(starts, 10)), (50, 1)):
+        start = many.keep(ls.row_losses(many.residuals(theta)), contamination)
+        theta = run_torrent(many, contamination, 1, start=start, max_iter=max_iter).theta
+        objective = trimmed_objective(many, theta, contamination).view(problem.rows.batch, -1)
+        best = objective.argsort(dim=-1, stable=True)[:, :survivors]
+        best = best + objective.shape[1] * torch.arange(len(best), device=best.device)[:, None]
+        many, theta = many.take(best.flatten()), theta[best.flatten()]
+    return theta
+
+
+def multistart_torrent(
+    problem: Problem,
+    contamination: float | None,
+    switch: float,
+    starts: int,
+    step_size: float | None = None,
+    max_iter: int = 500,
+    tol: float = 1e-9,
+) -> Estimate:
+    """The better of the paper's run from all rows and a run from the best random start."""
+
+    def run(start: Tensor | None) -> Estimate:
+        return run_torrent(
+            problem, contamination, switch, start=start, step_size=step_size, max_iter=max_iter,
+            tol=tol,
+        )  # fmt: skip
+
+    estimate = run(None)
+    if starts == 0:
+        return estimate
+    theta = random_start(problem.sample(max(1000, 10 * problem.p)), contamination, starts)
+    other = run(problem.keep(ls.row_losses(problem.residuals(theta)), contamination))
+    first, second = (trimmed_objective(problem, e.theta, contamination) for e in (estimate, other))
+    return loop.merge(second < first, other, estimate)
+
+
+@algorithm
+def torrent(
+    x: Tensor,
+    y: Tensor,
+    contamination: float,
+    *,
+    update: str = "hyb",
+    l2: float = 0.0,
+    bias: bool = True,
+    sample_weight: Tensor | None = None,
+    step_size: float | None = None,
+    switch: float | None = None,
+    n_starts: int = 0,
+    max_iter: int = 500,
+    tol: float = 1e-9,
+    generator: Generator | None = None,
+) -> Solution:
+    """Least squares on the rows with the smallest residuals, by alternating fit and selection.
+
+    The paper stops when the active residual is small, which never happens under dense noise.
+    This also stops when the trimmed objective stalls.
+
+    Args:
+        x: ``(..., n, d)`` finite features.
+        y: ``(..., n)`` or ``(..., n, k)`` responses.
+        contamination: beta, the share of rows left out of the active set.
+        update: ``"fc"`` solves least squares, ``"gd"`` takes a gradient step, and ``"hyb"``
+            takes gradient steps until the active set settles.
+        l2: ridge penalty on the mean loss.
+        bias: whether to fit an intercept.
+        sample_weight: ``(..., n)`` frequency weights.
+        step_size: eta, for the gradient of the active rows' mean loss. By default the step is
+            preconditioned and its length is exact.
+        switch: HYB's Delta, as a share of the rows. The default is 0.02.
+        n_starts: how many starts from random subsets to try besides the paper's, from all rows.
+            They are what finds the answer when bad rows have leverage.
+        max_iter: limit on the updates.
+        tol: relative change of the objective at which to stop.
+        generator: seeds the random starts.
+
+    Example:
+        >>> x = torch.arange(10.0)[:, None]
+        >>> y = 2 * x[:, 0] + 1
+        >>> y[3] = 100.0
+        >>> torrent(x, y, 0.1).coef.round(decimals=3)
+        tensor([2.])
+    """
+    check_fraction("contamination", contamination)
+    policy = switch_for(update, switch, step_size)
+    problem, layout = pose(x, y, sample_weight, l2, bias, generator)
+    estimate = multistart_torrent(
+        problem, contamination, policy, n_starts, step_size, max_iter, tol
+    )
+    return publish(estimate, layout, bias)
+
+
+def switch_for(update: str, switch: float | None = None, step_size: float | None = None) -> float:
+    """The ``switch`` of :func:`run_torrent` that gives the named update."""
+    policies = {"fc": 1.0, "gd": -1.0, "hyb": SWITCH if switch is None else switch}
+    if update not in policies:
+        raise ValueError(f"update={update!r} is unknown; choose 'fc', 'gd' or 'hyb'")
+    if switch is not None and update != "hyb":
+        raise ValueError(f"switch={switch!r} has no meaning for update={update!r}; use 'hyb'")
+    if step_size is not None and update == "fc":
+        raise ValueError(f"step_size={step_size!r} has no meaning for update='fc'; leave it out")
+    return policies[update]
