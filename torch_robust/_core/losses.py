@@ -1,0 +1,55 @@
+"""Losses of a margin ``m`` and a target ``y``, with their derivatives in ``m``.
+
+Binary targets are 0 or 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_LARGEST_LOG_RATE = 60.0  # exp of this, summed over rows, is finite in float32
+
+
+class Loss(NamedTuple):
+    value: Callable[[Tensor, Tensor], Tensor]
+    slope: Callable[[Tensor, Tensor], Tensor]
+    curvature: Callable[[Tensor], Tensor]
+
+
+def signed(margin: Tensor, y: Tensor) -> Tensor:
+    """The margin, positive where it agrees with the label."""
+    return (2 * y - 1) * margin
+
+
+def rate(margin: Tensor) -> Tensor:
+    return margin.clamp_max(_LARGEST_LOG_RATE).exp()
+
+
+def _logistic_curvature(margin: Tensor) -> Tensor:
+    lesser = torch.sigmoid(-margin.abs())
+    return lesser * (1 - lesser)
+
+
+def _half_poisson_deviance(margin: Tensor, y: Tensor) -> Tensor:
+    margin = margin.clamp_max(_LARGEST_LOG_RATE)
+    return margin.exp() - y * (margin + 1) + torch.xlogy(y, y)
+
+
+LOSSES = {
+    "squared": Loss(lambda m, y: (m - y).square() / 2, lambda m, y: m - y, torch.ones_like),
+    "logistic": Loss(
+        lambda m, y: -torch.nn.functional.logsigmoid(signed(m, y)),
+        lambda m, y: torch.sigmoid(m) - y,
+        _logistic_curvature,
+    ),
+    "hinge": Loss(
+        lambda m, y: (1 - signed(m, y)).clamp_min(0),
+        lambda m, y: (1 - 2 * y) * (signed(m, y) < 1),
+        torch.zeros_like,
+    ),
+    "poisson": Loss(_half_poisson_deviance, lambda m, y: rate(m) - y, rate),
+}

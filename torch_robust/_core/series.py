@@ -1,0 +1,57 @@
+"""Lagged views of ``(B, n)`` time series."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .problem import Problem
+from .rows import Rows
+
+
+def lag_problem(series: Tensor, order: int, bias: bool, weights: Tensor | None = None) -> Problem:
+    """The regression of each point on the ``order`` before it; column 0 is lag 1."""
+    n = series.shape[-1] - order
+    columns = [series[:, order - lag : order - lag + n] for lag in range(1, order + 1)]
+    design = torch.stack(columns + [torch.ones_like(columns[0])] * bias, 1)
+    rows = Rows(design.mT, series.dtype)
+    given = rows.zeros(n) + 1 if weights is None else weights
+    return Problem(
+        rows, series[:, None, order:], given, rows.zeros(rows.p), bias, n, 0, weights is None
+    )
+
+
+def convolve(series: Tensor, taps: Tensor) -> Tensor:
+    """``sum_j taps[j] * series[t - j]`` for every ``t`` that has all of its lags."""
+    order, n = taps.shape[-1] - 1, series.shape[-1]
+    out = series[:, order:] * taps[:, :1]
+    for lag in range(1, order + 1):
+        out.addcmul_(series[:, order - lag : n - lag], taps[:, lag : lag + 1])
+    return out
+
+
+def spread_back(values: Tensor, taps: Tensor) -> Tensor:
+    """The transpose of :func:`convolve`: what each point receives from the rows it enters."""
+    order = taps.shape[-1] - 1
+    return convolve(torch.nn.functional.pad(values, (order, order)), taps.flip(-1))
+
+
+def window_max(values: Tensor, before: int, after: int) -> Tensor:
+    """The largest non-negative value from ``before`` points earlier to ``after`` points later."""
+    out = values.clone()
+    for lag in range(1, before + 1):
+        torch.maximum(out[:, lag:], values[:, :-lag], out=out[:, lag:])
+    for lag in range(1, after + 1):
+        torch.maximum(out[:, :-lag], values[:, lag:], out=out[:, :-lag])
+    return out
+
+
+def forecast(history: Tensor, coef: Tensor, intercept: Tensor, steps: int) -> Tensor:
+    """The next ``steps`` expected values after ``(..., n)`` points of history."""
+    order = coef.shape[-1]
+    shape = torch.broadcast_shapes(history.shape[:-1], intercept.shape)
+    recent, values = history[..., -order:].flip(-1).expand(*shape, order), []
+    for _ in range(steps):
+        values.append((recent * coef).sum(-1) + intercept)
+        recent = torch.cat([values[-1][..., None], recent[..., :-1]], -1)
+    return torch.stack(values, -1)

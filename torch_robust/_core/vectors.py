@@ -1,0 +1,73 @@
+"""One vector per row, such as a linear model's per-sample gradients, without storing them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from .numeric import unit
+from .rows import Rows
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """The vectors ``r_i (x) (basis @ x_i) - centre``, of length ``k * p``.
+
+    Attributes:
+        rows: the ``x_i``.
+        factors: ``(B, k, n)``, the ``r_i``; without them the vectors are the rows.
+        basis: ``(B, p, p)``, for example a whitening.
+        centre: ``(B, 1, k * p)``.
+    """
+
+    rows: Rows
+    factors: Tensor | None = None
+    basis: Tensor | None = None
+    centre: Tensor | None = None
+
+    @property
+    def size(self) -> int:
+        return self.rows.p * (1 if self.factors is None else self.factors.shape[1])
+
+    def project(self, directions: Tensor) -> Tensor:
+        """Each vector's product with ``(B, J, size)`` directions: ``(B, J, n)``."""
+        flat = directions.reshape(len(directions), -1, self.rows.p)
+        values = self.rows.forward(flat if self.basis is None else flat @ self.basis)
+        if self.factors is not None:
+            values = values.unflatten(1, (directions.shape[1], -1)).mul_(self.factors[:, None])
+            values = values[:, :, 0] if values.shape[2] == 1 else values.sum(2)
+        return values if self.centre is None else values - directions @ self.centre.mT
+
+    def combine(self, coefficients: Tensor) -> Tensor:
+        """The sums of the vectors under ``(B, J, n)`` coefficients: ``(B, J, size)``."""
+        values = coefficients
+        if self.factors is not None:
+            values = (values[:, :, None] * self.factors[:, None]).flatten(1, 2)
+        sums = self.rows.adjoint(values)
+        sums = sums if self.basis is None else sums @ self.basis.mT
+        sums = sums.reshape(len(sums), -1, self.size)
+        if self.centre is None:
+            return sums
+        return sums - self.rows.shards.sum(coefficients)[..., None] * self.centre
+
+    def mean(self, weights: Tensor) -> Tensor:
+        return self.combine((weights / self.rows.shards.sum(weights)[:, None])[:, None])
+
+    def squared_norms(self) -> Tensor:
+        """``(B, n)``, before any centring."""
+        squares = self.rows.norms(self.basis).square()
+        return squares if self.factors is None else squares * self.factors.square().sum(1)
+
+    def power(self, weights: Tensor, directions: Tensor, steps: int) -> Tensor:
+        """``directions`` multiplied ``steps`` times by the second moment, each at unit length."""
+        for _ in range(steps):
+            # Scaling between the two products keeps fourth powers from overflowing.
+            sums = self.combine(self.project(directions).mul_(weights[:, None]))
+            directions = unit(sums / sums.abs().amax(-1, keepdim=True).clamp_min(1e-30))
+        return directions
+
+    def take(self, problems: Tensor) -> Vectors:
+        parts = {name: getattr(self, name) for name in ("factors", "basis", "centre")}
+        chosen = {name: part[problems] for name, part in parts.items() if part is not None}
+        return replace(self, rows=self.rows.take(problems), **chosen)

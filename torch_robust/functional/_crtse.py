@@ -1,0 +1,73 @@
+"""CRTSE (Bhatia, Jain, Kamalaruban and Kar 2016, Algorithm 2): CRR for autoregression."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core.batch import Layout, algorithm
+from .._core.problem import Problem
+from .._core.scale import median_and_spread
+from .._core.series import lag_problem
+from ._crr import run_crr
+from ._solution import Estimate, Solution, publish
+
+
+def run_crtse(problem: Problem, groups: int, max_iter: int = 1000, tol: float = 1e-6) -> Estimate:
+    """CRR on a lag problem, thresholding ``groups`` aligned groups of ``order`` rows."""
+    order = problem.d
+
+    def threshold(problem: Problem, losses: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(losses * problem.weights, (0, -problem.n % order))
+        sums = padded.unflatten(-1, (-1, order)).sum(-1)
+        least_kept = sums.topk(groups + 1, sorted=False).values.amin(-1, keepdim=True)
+        kept = sums.le_(least_kept)[..., None].expand(-1, -1, order).flatten(1)
+        return problem.weights * kept[:, : problem.n]
+
+    return run_crr(problem, threshold, max_iter, tol)
+
+
+@algorithm
+def crtse(
+    series: Tensor,
+    order: int,
+    groups: int,
+    *,
+    clip: float | Tensor | None = None,
+    bias: bool = False,
+    max_iter: int = 1000,
+    tol: float = 1e-6,
+) -> Solution:
+    """Autoregression with additive outliers, by clipping and group hard thresholding.
+
+    An outlier spoils its own row and the ``order`` rows after it, so rows go in groups.
+    ``torch_robust.fit_ar`` goes on to find the outlying points, and is more accurate.
+
+    Args:
+        series: ``(..., n)`` finite values.
+        order: d, the number of lags.
+        groups: k, how many groups of ``order`` rows may be corrupt; twice the number of outliers.
+        clip: the level at which the series is clipped, about zero, or about its median with
+            ``bias``. The default is a robust standard deviation times ``sqrt(2 log n)``.
+        bias: whether to fit an intercept. The paper's series have mean zero.
+        max_iter: limit on the iterations.
+        tol: see :func:`crr`.
+
+    Returns:
+        ``coef[..., 0]`` is lag 1, and ``weights`` has one entry per row of the lag matrix.
+    """
+    n = series.shape[-1]
+    if order < 1 or n < 3 * order + 1:
+        raise ValueError(f"order={order} must be at least 1, and under a third of the {n} points")
+    if not 0 <= groups < (n - order) // order:
+        raise ValueError(f"groups={groups} must be less than the {(n - order) // order} there are")
+    layout = Layout(tuple(series.shape[:-1]))
+    flat = layout.flatten(series, 1)
+    centre, spread = median_and_spread(flat, torch.ones_like(flat))
+    level = spread * math.sqrt(2 * math.log(n)) if clip is None else layout.per_problem(clip, flat)
+    clipped = flat.clamp((centre * bias - level)[:, None], (centre * bias + level)[:, None])
+    return publish(
+        run_crtse(lag_problem(clipped, order, bias), groups, max_iter, tol), layout, bias
+    )
