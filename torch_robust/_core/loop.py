@@ -33,6 +33,10 @@ def _each(function: Callable[..., Tensor], *states: Any) -> Any:
     return type(states[0])(*(_each(function, *parts) for parts in zip(*states, strict=True)))
 
 
+def _any_tensor(state: Any) -> Tensor:
+    return state if isinstance(state, Tensor) else _any_tensor(state[0])
+
+
 def take(state: State, problems: Tensor) -> State:
     result: State = _each(lambda part: part.index_select(0, problems), state)
     return result
@@ -78,7 +82,7 @@ def iterate(
     A problem that is done keeps its state, so its answer does not depend on its neighbours, and
     the batch shrinks as problems finish. ``step`` receives the largest request of the step before.
     """
-    size, device = len(state[0]), state[0].device
+    size, device = len(_any_tensor(state)), _any_tensor(state).device
     done = torch.zeros(size, dtype=torch.bool, device=device)
     steps = torch.zeros(size, dtype=torch.long, device=device)
     parked: list[tuple[Tensor, State, Tensor, Tensor]] = []

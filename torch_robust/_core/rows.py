@@ -150,10 +150,15 @@ class Rows:
 
         return self._per_row(lengths, 1, whole=transform is None)[:, 0]
 
-    def scaled_squares(self, scale: Tensor) -> Tensor:
-        """Each row's squared length, its source's columns multiplied by ``(B, 1, p)``."""
-        squares = scale[..., : self.source.shape[2]].square()
-        return self._per_row(lambda block: squares @ block.square().mT, 1)[:, 0]
+    def scaled_squares(self, scale: Tensor, centre: Tensor | None = None) -> Tensor:
+        """Each row's squared distance from ``centre``, the columns multiplied by ``(B, 1, q)``."""
+        q = min(scale.shape[-1], self.source.shape[2])
+
+        def squares(block: Tensor) -> Tensor:
+            block = block[..., :q] if centre is None else block[..., :q] - centre
+            return scale[..., :q].square() @ block.square().mT
+
+        return self._per_row(squares, 1)[:, 0]
 
     def finite(self) -> Tensor:
         """Whether each row is free of NaN and infinity: ``(B, n)``."""

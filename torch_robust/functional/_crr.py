@@ -81,6 +81,7 @@ def crr(
         tol: epsilon: stop when the fitted values move by less than this share of the residual.
 
     Example:
+        >>> import torch
         >>> x = torch.arange(10.0)[:, None]
         >>> y = 2 * x[:, 0] + 1
         >>> y[3] = 100.0
