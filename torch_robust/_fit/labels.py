@@ -1,0 +1,49 @@
+"""Checks that the targets suit the loss."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .data import Data
+from .options import Options
+
+MAX_CLASSES = 10_000
+
+
+def _refuse(values: Tensor, wrong: Tensor, expected: str) -> None:
+    if bool(wrong.any()):
+        raise ValueError(f"y contains {values[wrong][0].item():g}, but {expected}")
+
+
+def check_targets(data: Data, options: Options) -> int:
+    """Raise on targets that the loss cannot mean; return how many classes the labels imply.
+
+    Non-finite and absurd values are corrupt rows, not a wrong encoding, and pass.
+    """
+    if options.loss == "squared" or data.y.numel() == 0:
+        return 0
+    y = data.y.detach()[:, 0].to(torch.promote_types(data.y.dtype, torch.float32))
+    ignored = ~(y.abs() < 1e12) if data.weights is None else ~(y.abs() < 1e12) | (data.weights == 0)
+    y = y.masked_fill(ignored, 1)
+    if options.loss == "poisson":
+        _refuse(y, y < 0, "loss='poisson' needs counts of at least 0; set unknown ones to NaN")
+        return 0
+    if options.loss != "cross_entropy":
+        mixed = (y == -1) & (y == 0).any(-1, keepdim=True)
+        _refuse(
+            y,
+            ((y.abs() != 1) & (y != 0)) | mixed,
+            f"loss={options.loss!r} needs labels that are 0/1, -1/1 or bool; "
+            "for more classes use loss='cross_entropy'",
+        )
+        return 0
+    if bool((y == -1).any() & (y.abs() == 1).all()):
+        return 2
+    limit = options.classes or MAX_CLASSES
+    _refuse(
+        y,
+        (y != y.round()) | (y < 0) | (y >= limit),
+        f"labels must be whole numbers from 0 to {limit - 1}; give other rows a sample_weight of 0",
+    )
+    return max(int(y.amax()) + 1, 2)

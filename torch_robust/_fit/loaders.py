@@ -1,0 +1,62 @@
+"""Reading a user's DataLoader in an order that identifies its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
+
+_WHOLE_DATASET = (SequentialSampler, RandomSampler, WeightedRandomSampler)
+
+
+def covered_indices(loader: DataLoader[Any]) -> Sequence[int]:
+    """The dataset indices that ``loader`` draws from, once each and in ascending order."""
+    size = len(loader.dataset)  # type: ignore[arg-type]
+    custom = loader.batch_size is None and loader.batch_sampler is not None
+    sampler = loader.sampler
+    if not custom and isinstance(sampler, DistributedSampler):
+        return range(sampler.rank, size, sampler.num_replicas)  # its shard, without the padding
+    if not custom and isinstance(sampler, _WHOLE_DATASET):
+        return range(size)
+    if not custom and isinstance(sampler, SubsetRandomSampler):
+        return sorted({int(index) for index in sampler.indices})
+    with torch.random.fork_rng(devices=[]):
+        drawn = [i for batch in loader.batch_sampler or () for i in batch] if custom else sampler
+        return sorted({int(index) for index in drawn})
+
+
+def over_indices(
+    loader: DataLoader[Any], indices: Sequence[int], batch_size: int | None = None
+) -> DataLoader[Any]:
+    """A loader like ``loader`` that yields exactly ``indices``, and has its own random state."""
+    if loader.batch_sampler is not None:
+        batch_size = batch_size or getattr(loader.batch_sampler, "batch_size", None) or 64
+    return DataLoader(
+        loader.dataset,
+        batch_size=None if loader.batch_sampler is None else batch_size,
+        sampler=indices,
+        num_workers=loader.num_workers,
+        collate_fn=loader.collate_fn,
+        pin_memory=loader.pin_memory,
+        timeout=loader.timeout,
+        worker_init_fn=loader.worker_init_fn,
+        multiprocessing_context=loader.multiprocessing_context,
+        generator=torch.Generator(device="cpu").manual_seed(0),
+    )
+
+
+def in_dataset_order(loader: DataLoader[Any]) -> DataLoader[Any]:
+    """``loader`` without shuffling and without dropping its last batch."""
+    if isinstance(loader.dataset, IterableDataset):
+        return loader
+    return over_indices(loader, covered_indices(loader))

@@ -1,0 +1,116 @@
+"""The options of ``fit``, and which of them go together."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+LOSSES = ("squared", "logistic", "hinge", "poisson", "cross_entropy")
+METHODS = {
+    "auto": LOSSES,
+    "torrent_fc": ("squared",),
+    "torrent_gd": ("squared",),
+    "torrent_hyb": ("squared",),
+    "torrent_hd": ("squared",),
+    "crr": ("squared",),
+    "fast_regression": ("squared",),
+    "robust_accel": ("squared", "logistic", "hinge", "poisson"),
+}
+_TRIMMING = ("torrent_fc", "torrent_gd", "torrent_hyb", "torrent_hd", "crr")
+
+
+class RobustWarning(UserWarning):
+    """Rows were unusable, or a problem could not be solved; the rest of the result stands."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options; ``None`` stands for ``"auto"``."""
+
+    loss: str
+    method: str
+    contamination: float | None
+    l2: float | None
+    sparsity: int | None
+    bias: bool
+    classes: int | None
+
+
+def number_or_auto(name: str, value: Any, most: float, meaning: str) -> float | None:
+    if isinstance(value, str) and value == "auto":
+        return None
+    if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    message = f"{name}={value!r} must be 'auto' or {meaning}"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
+        raise TypeError(message)
+    if isinstance(value, str) or not (0 <= float(value) <= most):
+        raise ValueError(message)
+    return float(value)
+
+
+def check_contamination(value: Any) -> float | None:
+    meaning = "a fraction from 0 to 0.5: past a half, the bad rows could be the model"
+    return number_or_auto("contamination", value, 0.5, meaning)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    message = f"{name}={value!r} must be a whole number, at least {least}"
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(message)
+    if int(value) < least:
+        raise ValueError(message)
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}={value!r} is unknown; choose one of {', '.join(choices)}")
+
+
+def check_generator(generator: Any) -> None:
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(
+            f"generator={generator!r} must be a torch.Generator, "
+            "such as torch.Generator().manual_seed(0)"
+        )
+
+
+def check_options(
+    loss: Any, method: Any, contamination: Any, l2: Any, sparsity: Any, bias: Any, classes: Any
+) -> Options:
+    check_choice("loss", loss, LOSSES)
+    check_choice("method", method, tuple(METHODS))
+    if loss not in METHODS[method]:
+        raise ValueError(
+            f"method={method!r} cannot fit loss={loss!r}, only {', '.join(METHODS[method])}; "
+            "use method='auto'"
+        )
+    if not isinstance(bias, bool | np.bool_):
+        raise TypeError(f"bias={bias!r} must be True or False")
+    if sparsity is not None:
+        sparsity = check_count("sparsity", sparsity)
+        if loss != "squared" or method not in ("auto", "torrent_hd"):
+            raise ValueError(
+                f"sparsity={sparsity} needs loss='squared' and method='auto' or 'torrent_hd', "
+                f"not loss={loss!r} and method={method!r}"
+            )
+        method = "torrent_hd"
+    elif method == "torrent_hd":
+        raise ValueError("method='torrent_hd' needs sparsity, the number of non-zero coefficients")
+    if classes is not None:
+        classes = check_count("num_classes", classes, 2)
+        if loss != "cross_entropy":
+            raise ValueError(f"num_classes={classes} needs loss='cross_entropy', not {loss!r}")
+    if method in _TRIMMING:
+        below_one = math.nextafter(1, 0)
+        rate = number_or_auto("contamination", contamination, below_one, "a fraction in [0, 1)")
+    else:
+        rate = check_contamination(contamination)
+    penalty = number_or_auto("l2", l2, 1e30, "a finite number, at least 0")
+    return Options(loss, method, rate, penalty, sparsity, bool(bias), classes)
