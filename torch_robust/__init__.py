@@ -1,0 +1,33 @@
+"""Fit on dirty data, get the model that the clean rows would have given, and see the bad rows."""
+
+import importlib
+from types import ModuleType
+
+from . import functional, nn, optim
+from ._fit.api import fit
+from ._fit.ar_api import ARFit, fit_ar
+from ._fit.options import RobustWarning
+from ._fit.result import Fit
+from ._training.probe import fit_probe
+from ._training.tracker import RowTracker
+
+__version__ = "0.1.0"
+__all__ = [
+    "ARFit",
+    "Fit",
+    "RobustWarning",
+    "RowTracker",
+    "fit",
+    "fit_ar",
+    "fit_probe",
+    "functional",
+    "nn",
+    "optim",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The adapters need extras, so they are imported on first use."""
+    if name in ("lightning", "metrics", "plot"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,130 @@
+"""Finding a model's head, and running the model on a user's batch."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Unpack = Callable[[Any], tuple[Any, Any]]
+
+_TARGET_KEYS = ("y", "label", "labels", "target", "targets")
+_INPUT_KEYS = ("x", "input", "inputs", "image", "images", "img", "features", "data")
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """The user's own module, inside any DDP and ``torch.compile`` wrappers."""
+    if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        return unwrapped(model.module)
+    inner = getattr(model, "_orig_mod", None)
+    return model if inner is None else unwrapped(inner)
+
+
+def linear_layers(model: nn.Module) -> dict[str, nn.Linear]:
+    return {name: part for name, part in model.named_modules() if isinstance(part, nn.Linear)}
+
+
+def find_head(model: nn.Module, name: str) -> nn.Linear:
+    model = unwrapped(model)
+    try:
+        head = model.get_submodule(name)
+    except AttributeError:
+        head = None
+    if not isinstance(head, nn.Linear):
+        problem = "is not in the model" if head is None else f"is a {type(head).__name__}"
+        raise (ValueError if head is None else TypeError)(
+            f"head {name!r} {problem}; name one of its nn.Linear layers: {[*linear_layers(model)]}"
+        )
+    return head
+
+
+def last_linear(model: nn.Module) -> nn.Linear:
+    """The head, where only one layer can be it.
+
+    That is the model's last layer with parameters, if every other linear layer feeds a later one,
+    as far as their sizes or an ``nn.Sequential`` show.
+    """
+    layers = linear_layers(model)
+    names = [*layers]
+
+    def feeds_another(name: str) -> bool:
+        later = names[names.index(name) + 1 :]
+        parts = name.split(".")
+        scopes = (".".join(parts[:depth]) for depth in range(len(parts)))
+        chains = [s for s in scopes if isinstance(model.get_submodule(s), nn.Sequential)]
+        return any(
+            layers[other].in_features == layers[name].out_features
+            or any(not chain or other.startswith(chain + ".") for chain in chains)
+            for other in later
+        )
+
+    ends = [name for name in names if not feeds_another(name)]
+    if len(ends) != 1:
+        raise ValueError(
+            f"cannot tell which nn.Linear is the head; pass head= as one of {ends}"
+            if ends
+            else "the model has no nn.Linear to use as its head"
+        )
+    return layers[ends[0]]
+
+
+def unpack_batch(batch: Any) -> tuple[Any, Any]:
+    """The inputs and the targets of ``(x, y, ...)``, or of a dict with a usual key for targets."""
+    if isinstance(batch, Mapping):
+        targets = [key for key in _TARGET_KEYS if key in batch]
+        if len(targets) == 1:
+            rest = {key: value for key, value in batch.items() if key != targets[0]}
+            return rest, batch[targets[0]]
+    elif isinstance(batch, list | tuple) and len(batch) >= 2:
+        return batch[0], batch[1]
+    found = f"keys {[*batch]}" if isinstance(batch, Mapping) else f"a {type(batch).__name__}"
+    raise ValueError(
+        f"cannot find the targets in a batch with {found}; yield (inputs, targets), use one key "
+        f"of {_TARGET_KEYS}, or pass unpack=lambda batch: (inputs, targets)"
+    )
+
+
+def call(model: nn.Module, inputs: Any) -> Any:
+    """``model`` on a tensor, on a tuple of arguments, or on the entries of a dict that it takes."""
+    if isinstance(inputs, tuple):
+        return model(*inputs)
+    if not isinstance(inputs, Mapping):
+        return model(inputs)
+    parameters = inspect.signature(model.forward).parameters
+    named = {key: value for key, value in inputs.items() if key in parameters}
+    if any(part.kind is part.VAR_KEYWORD for part in parameters.values()) and not named:
+        named = dict(inputs)
+    if named:
+        return model(**named)
+    usual = [key for key in _INPUT_KEYS if key in inputs] or [*inputs]
+    return model(inputs[usual[0]] if len(usual) == 1 and "batch" not in parameters else inputs)
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Mapping):
+        return {key: moved(part, device) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        parts = [moved(part, device) for part in value]
+        return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+    return value.to(device) if isinstance(value, Tensor) else value
+
+
+@contextmanager
+def evaluating(model: nn.Module, device: torch.device) -> Iterator[None]:
+    """Eval mode and no autograd; each submodule's mode and the random state are put back."""
+    modes = [(part, part.training) for part in model.modules()]
+    devices = [] if device.type == "cpu" else [device]
+    try:
+        model.eval()
+        with (
+            torch.no_grad(),
+            torch.random.fork_rng(devices, device_type=devices[0].type if devices else "cuda"),
+        ):
+            yield
+    finally:
+        for part, training in modes:
+            part.training = training

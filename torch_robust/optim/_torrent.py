@@ -1,0 +1,232 @@
+"""Torrent as an optimizer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from .._core.batch import check_fraction
+from .._core.linalg import factorize
+from .._core.numeric import full_precision, positive
+from .._core.rows import Rows
+from .._core.select import keep_smallest, kept_mass
+from .._fit.state import check_stamp, stamp
+from .._training.hooks import WeakHook
+from ..functional._torrent import switch_for
+from ._head_filter import check_head
+
+
+class Torrent(Optimizer):
+    """Steps on the rows with the smallest losses (Bhatia, Jain and Kar 2015).
+
+    Give :meth:`trim` the per-sample losses and call ``backward`` on what it returns, or give
+    :meth:`step` a closure that returns them. The paper's first active set is every row; here it
+    is already trimmed, so that one wild loss cannot wreck the first step.
+
+    Args:
+        params: what to optimise.
+        lr: eta, the gradient step on the active rows' mean loss. With ``head``, it may be left
+            out if there are no other parameters: the head then takes the best step along the
+            gradient, and each group's ``lr`` starts at 1 as a factor on that, for schedulers.
+        contamination: beta, the share of the rows left out of each active set.
+        update: ``"gd"`` takes a gradient step, on any model and loss. ``"fc"`` solves ``head``
+            exactly, and ``"hyb"`` does so once the active set has settled, which needs the same
+            rows at every step. Both need a squared loss; other parameters take gradient steps.
+        head: the model's last ``nn.Linear``.
+        switch: HYB's Delta, as a share of the rows. The default is 0.02.
+        weight_decay: a ridge penalty.
+
+    Example:
+        >>> x = torch.linspace(-1, 1, 20)[:, None]
+        >>> y = 2 * x
+        >>> y[4] = 50.0
+        >>> model = nn.Linear(1, 1)
+        >>> optimizer = Torrent(model.parameters(), contamination=0.1, update="hyb", head=model)
+        >>> for _ in range(20):
+        ...     loss = optimizer.step(lambda: (model(x) - y).square())
+        >>> model.weight.detach().round(decimals=3)
+        tensor([[2.]])
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | None = None,
+        *,
+        contamination: float,
+        update: str = "gd",
+        head: nn.Linear | None = None,
+        switch: float | None = None,
+        weight_decay: float = 0.0,
+    ) -> None:
+        check_fraction("contamination", contamination)
+        self._settings = {"contamination": contamination, "switch": switch_for(update, switch)}
+        if head is None and (update != "gd" or lr is None):
+            raise ValueError(f"update={update!r} with lr={lr!r} needs head=, the last nn.Linear")
+        self._head = None if head is None else check_head(head)
+        self._solved = (
+            [] if head is None else [p for p in (head.weight, head.bias) if p is not None]
+        )
+        defaults = {
+            "lr": 1.0 if lr is None else lr,
+            "weight_decay": weight_decay,
+            "exact": lr is None,
+        }
+        super().__init__(params, defaults)
+        if any(self._group_of(param) is None or not param.requires_grad for param in self._solved):
+            raise ValueError("the head's weight and bias must be trainable, and among params")
+        self._active = torch.zeros(0, device="cpu")
+        self._call: tuple[Tensor, Tensor] | None = None
+        self._batches: list[tuple[Tensor, Tensor, Tensor]] = []
+        self._hook = WeakHook(self, head)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(
+            {"exact": self.defaults["exact"] and "lr" not in param_group} | param_group
+        )
+        group = self.param_groups[-1]
+        others = [p for p in group["params"] if not any(p is solved for solved in self._solved)]
+        if not (group["lr"] >= 0 and group["weight_decay"] >= 0):
+            problem = (
+                f"lr={group['lr']!r} and weight_decay={group['weight_decay']!r} must be at least 0"
+            )
+        elif group["exact"] and any(param.requires_grad for param in others):
+            problem = "parameters outside the head need a step size; pass lr"
+        else:
+            return
+        self.param_groups.pop()
+        raise ValueError(problem)
+
+    @property
+    def weights(self) -> Tensor:
+        """Each row's weight in the latest active set: 1 if kept, 0 if trimmed."""
+        return self._active
+
+    def on_forward(self, features: Tensor, output: Tensor) -> None:
+        if output.requires_grad:
+            self._call = features.detach(), output
+
+    def trim(self, losses: Tensor) -> Tensor:
+        """The active rows' mean loss, from ``(n,)`` losses or ``(n, k)`` that add up to them."""
+        if not isinstance(losses, Tensor) or losses.ndim == 0 or len(losses) == 0:
+            raise ValueError("losses must have one entry for each row; use reduction='none'")
+        losses = losses.reshape(len(losses), -1).sum(-1)
+        values = losses.detach().to(torch.promote_types(losses.dtype, torch.float32))
+        finite = values.isfinite().to(values.dtype)
+        mass = kept_mass(finite.new_full((), len(values)), self._settings["contamination"])
+        active = keep_smallest(values.nan_to_num(0, 0, 0), finite, mass.minimum(finite.sum()))
+        shares = active / positive(active.sum())
+        loss = (losses.masked_fill(active == 0, 0) * shares).sum()
+        if self._head is not None and losses.requires_grad:
+            self._record(loss, values, active, shares)
+        self._active = active
+        return loss
+
+    def _record(self, loss: Tensor, values: Tensor, active: Tensor, shares: Tensor) -> None:
+        """Keep what the head's solve needs: its Hessian, its gradient, and the set's change."""
+        if self._call is None or self._call[0].shape[:-1] != values.shape:
+            raise ValueError("the head must be called on one row for each loss, before trim")
+        (features, output), self._call = self._call, None
+        kept = active[:, None] > 0
+        # A trimmed row's gradient is 0 times its slope, which is NaN if its target is.
+        output.register_hook(lambda gradient: torch.where(kept, gradient, 0))
+        if self._settings["switch"] < 0 and not self._group_of(self._solved[0])["exact"]:  # type: ignore[index]
+            return
+        slopes = torch.autograd.grad(loss, output, retain_graph=True)[0].to(values.dtype)
+        with torch.no_grad(), full_precision(values.device):
+            # A squared loss c/2 |r|^2 has slope c r, so each row tells its own curvature c.
+            unit_slopes = slopes / positive(shares)[:, None]
+            rounding = values <= 1e-12 * (values.masked_fill(active == 0, 0) * shares).sum()
+            telling = shares * ~rounding
+            curvatures = torch.where(telling > 0, unit_slopes.square().sum(-1) / (2 * values), 0)
+            curvature = (curvatures * telling).sum() / positive(telling.sum())
+            if bool(((curvatures - curvature).abs() * telling).sum() > 0.05 * curvature):
+                raise ValueError(
+                    "solving the head, or choosing its step, needs a squared loss of the head's "
+                    "output; for any other loss use update='gd' with an lr"
+                )
+            inputs = features.to(values.dtype).masked_fill(~kept, 0)[None]
+            rows = Rows(inputs, values.dtype, ones=len(self._solved) == 2)
+            same = self._active.shape == active.shape
+            entered = (
+                (active - self._active.to(active)).clamp_min(0).mean()
+                if same
+                else active.new_ones(())
+            )
+            hessian = rows.gram(shares[None] * curvature)[0]
+            self._batches.append((hessian, rows.adjoint(slopes.T[None])[0], entered))
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update the parameters; return the trimmed loss if there is a closure.
+
+        ``closure`` returns the per-sample losses. One that has called ``backward`` on
+        :meth:`trim` itself, as Lightning's does, returns the scalar.
+        """
+        with torch.enable_grad():
+            previous, loss = self._active, None if closure is None else closure()
+            if isinstance(loss, Tensor) and loss.ndim > 0:
+                self.zero_grad()
+                loss = self.trim(loss)
+                loss.backward()
+                loss = loss.detach()
+            elif loss is not None and self._active is previous:
+                raise ValueError("the closure must return per-sample losses; use reduction='none'")
+        with torch.no_grad():
+            solved = self._solved if self._batches else []
+            if solved:
+                self._step_head()
+            for group in self.param_groups:
+                for param in group["params"]:
+                    if param.grad is not None and not any(param is other for other in solved):
+                        param.sub_(group["lr"] * (param.grad + group["weight_decay"] * param))
+        return loss
+
+    def _step_head(self) -> None:
+        hessian, gradient, entered = (
+            torch.stack(parts).mean(0) for parts in zip(*self._batches, strict=True)
+        )
+        self._batches = []
+        groups = [self._group_of(param) or {} for param in self._solved]
+        columns = [param.reshape(len(param), -1) for param in self._solved]
+        theta = torch.cat(columns, 1).to(hessian.dtype)
+        lr, decay = (
+            torch.cat(
+                [theta.new_ones(c.shape[1]) * g[name] for g, c in zip(groups, columns, strict=True)]
+            )
+            for name in ("lr", "weight_decay")
+        )
+        with full_precision(theta.device):
+            gradient, hessian = gradient + decay * theta, hessian + torch.diag(decay)
+            move = lr * gradient
+            if groups[0]["exact"]:
+                move = (
+                    move * gradient.square().sum() / positive((gradient @ hessian * gradient).sum())
+                )
+            if self._settings["switch"] >= 0:
+                newton = factorize(hessian[None]).solve(gradient[None])[0]
+                move = torch.where(entered <= self._settings["switch"], newton, move)
+        for param, change in zip(
+            self._solved, move.split([c.shape[1] for c in columns], 1), strict=True
+        ):
+            param.sub_(change.reshape(param.shape).to(param.dtype))
+
+    def _group_of(self, param: Tensor) -> dict[str, Any] | None:
+        return next((g for g in self.param_groups if any(param is p for p in g["params"])), None)
+
+    def state_dict(self) -> dict[str, Any]:
+        own = stamp("Torrent") | self._settings | {"active": self._active.clone()}
+        return super().state_dict() | {"torch_robust": own}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        own = state_dict.get("torch_robust", {})
+        check_stamp(own, "Torrent")
+        if own["switch"] >= 0 and self._head is None:
+            raise ValueError("the saved optimizer solves a head; pass head= before loading it")
+        super().load_state_dict(state_dict)
+        self._settings = {name: own[name] for name in self._settings}
+        self._active, self._batches = own["active"].clone(), []
