@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ._core.batch import check_fraction
 from ._core.select import keep_smallest, kept_mass
-from ._fit.network import judge_labels, judge_residuals
+from ._fit.network import judge_residuals, noise_rate
 from ._fit.options import check_choice
 
 try:
@@ -136,5 +136,4 @@ class EstimatedContamination(Metric):
         rows = rows.masked_fill(finite[:, None] == 0, 0)
         if self.task == "regression":
             return 1 - (finite * (judge_residuals(rows, finite, cutoff=3.5).scores <= 0)).mean()
-        verdict, _ = judge_labels(rows[:, :-1].softmax(1), rows[:, -1].long(), finite, None)
-        return 1 - (finite * verdict.weights).mean()
+        return 1 - finite.mean() * (1 - noise_rate(rows[:, :-1], rows[:, -1].long(), finite))

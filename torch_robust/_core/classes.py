@@ -69,7 +69,8 @@ class Classes:
     @cached_property
     def shrinkage(self) -> Tensor:
         """What is added to a covariance's diagonal; more as the rows per column run out."""
-        return (2 * self.z.shape[-1] / positive(self.weights.sum(-1))).clamp_min(0.05)[:, None]
+        scarcity = 2 * self.z.shape[-1] / self.weights.sum(-1, keepdim=True).clamp_min(1)
+        return scarcity.maximum(scarcity.square()).clamp_min(0.05)
 
     def members(self, weights: Tensor) -> Tensor:
         return one_hot(self.labels, weights, self.k)

@@ -72,12 +72,15 @@ def information(problem: Problem, theta: Tensor, margins: Tensor, rates: Tensor)
     return Information(factor, solved[:, :2], block, solved[:, 2:], reduced[..., 2:])
 
 
+def surprise(problem: Problem, margins: Tensor, rates: Tensor) -> Tensor:
+    """Minus the log-likelihood of the labels."""
+    likelihood = (observed(torch.sigmoid(margins), rates) + (problem.y - 1)).abs_()[:, 0]
+    return -problem.shards.sum(likelihood.log_().mul_(problem.weights))
+
+
 def _evaluate(problem: Problem, theta: Tensor, rates: Tensor, damping: Tensor) -> FlipFit:
     margins = problem.rows.forward(theta)
-    likelihood = (observed(torch.sigmoid(margins), rates) + (problem.y - 1)).abs_()[:, 0]
-    objective = penalty(problem, theta) - problem.shards.sum(
-        likelihood.log_().mul_(problem.weights)
-    )
+    objective = penalty(problem, theta) + surprise(problem, margins, rates)
     return FlipFit(theta, rates, margins, objective, damping)
 
 

@@ -88,14 +88,15 @@ def _top_component(rows: Rows, share: Tensor, gram: Tensor, seed: int) -> Tensor
 
 def find_halfspaces(
     problem: Problem, kept: Tensor, gram: Tensor, factor: Factor, hints: Tensor, steps: int = 3
-) -> Halfspaces:
+) -> tuple[Halfspaces, Tensor]:
     """One group from the features' leading direction, and one from each ``(B, S, n)`` hint.
 
     A hint is any per-row value that bad rows may share. Its regression on the features gives a
     first direction. Then splitting the rows along the direction alternates with regressing the
     split on the features, which is two-means clustering after whitening.
 
-    ``problem`` is in memory, and ``gram`` and ``factor`` are those of its ``kept`` rows.
+    ``problem`` is in memory, and ``gram`` and ``factor`` are those of its ``kept`` rows. Along
+    each direction those have unit variance, and their ``(B, S)`` means are returned too.
     """
     rows, mass = problem.rows, positive(kept.sum(-1))[:, None, None]
     share = kept[..., None] / mass
@@ -111,10 +112,13 @@ def find_halfspaces(
         return direction * scale, scores.mul_(scale)
 
     direction, scores = regress(_standardize(torch.cat([top, hints], 1), share))
-    scores = scores.mul_(((scores.square() * scores) @ share).sign_())  # the long tail is up
+    # The group is on the side of a clearly longer tail, and otherwise where its hint is high.
+    scores = scores.mul_(((scores.square() * scores) @ share + 0.25).sign_())
     cut = torch.ones_like(scores[..., :1])
     for _ in range(steps):
-        direction, scores = regress(inside := (scores - cut).sign_().clamp_min_(0))
+        # Left to itself the cut drifts to the middle of the cloud, and the direction blurs.
+        inside = (scores - cut.clamp_min(1.1)).sign_().clamp_min_(0)
+        direction, scores = regress(inside)
         size = (inside @ share).clamp(1e-9, 1 - 1e-9)
         centre = (inside.mul_(scores) @ share) / size
         cut = (centre * (1 - size / (1 - size)) / 2).clamp_min(0.1)
@@ -124,9 +128,10 @@ def find_halfspaces(
     )
     separation = (far - near) / positive(far_spread.sqrt() + near_spread.sqrt())
     separation = separation * (inside.sum(-1) > 0)
-    if not problem.bias:
-        direction, cut = direction[..., :-1], cut - direction[..., -1:]
-    return Halfspaces(direction, cut[..., 0], separation)
+    if problem.bias:
+        return Halfspaces(direction, cut[..., 0], separation), cut[..., 0] * 0
+    origin = -direction[..., -1]
+    return Halfspaces(direction[..., :-1], cut[..., 0] + origin, separation), origin
 
 
 def disagreement(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .numeric import positive
+from .scale import mean_and_variance
 from .shards import LOCAL, Shards
 
 
@@ -73,8 +74,19 @@ def first_guess(sizes: Tensor, sharpness: float) -> Calibration:
     """Starts from heavy noise: EM leaves that behind on clean labels, but never leaves none."""
     k = sizes.shape[-1]
     transition = 0.7 * torch.eye(k, dtype=sizes.dtype, device=sizes.device) + 0.3 / k
-    offsets = (sizes + 1e-6).log() / 2
+    offsets = (sizes + 1e-6).log()
     return Calibration(sizes[:, 0] * 0 + sharpness, offsets, transition.expand(len(sizes), k, k))
+
+
+def _least_sharpness(scores: Tensor, weights: Tensor, shards: Shards) -> Tensor:
+    """What a clear gap between the classes' scores implies.
+
+    If every row wins by much the same margin, the labels alone cannot tell a noisy label from an
+    unsure model. But no row is near a boundary then, so the model is not unsure.
+    """
+    best = scores.topk(2, 1).values
+    mean, variance = mean_and_variance(best[:, 0] - best[:, 1], weights, shards)
+    return (mean.square() / positive(variance) - 3).clamp(0, 10) / mean.clamp_min(1e-6)
 
 
 def calibrate(
@@ -87,11 +99,10 @@ def calibrate(
 ) -> Calibration:
     """EM on the likelihood of the labels that were seen.
 
-    The offsets stay halfway between equal classes and the labels' frequencies. Free,
-    they would let a hard class vanish into
+    The offsets stay at the labels' own frequencies. Free, they would let a hard class vanish into
     a neighbour, with its labels explained as that neighbour's noise.
     """
-    k = scores.shape[1]
+    k, least = scores.shape[1], _least_sharpness(scores, weights, shards)
     for _ in range(steps):
         logits = state.logits(scores)
         prior, truth = logits.softmax(1), posterior(logits, labels, state.transition)
@@ -101,7 +112,7 @@ def calibrate(
         curvature = shards.sum((prior.mul_(scores).sum(1) - mean.square()) * weights)
         limit = state.sharpness / 2
         sharpness = state.sharpness + (1.5 * slope / positive(curvature)).clamp(-limit, limit)
-        state = Calibration(sharpness, state.offsets, transition_from(counts))
+        state = Calibration(sharpness.maximum(least), state.offsets, transition_from(counts))
     return state
 
 

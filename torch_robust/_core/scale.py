@@ -32,12 +32,13 @@ def mean_and_variance(
 def cutoff(count: Tensor, spare: Tensor, crowding: Tensor | None = None) -> Tensor:
     """Standard deviations beyond which a residual is corrupt, among ``count`` rows.
 
-    A clean Gaussian sample has about a quarter of a row out there, up to 3.5. ``crowding`` is
+    A clean Gaussian sample has about a quarter of a row out there, from 2.9 to 3.5.
+    ``crowding`` is
     the density of rows just beyond that, per clean row and standard deviation; where it is high,
     the bound moves in to where corrupt rows outnumber clean ones. The bound widens as Student's
     does when the scale rests on few ``spare`` degrees of freedom.
     """
-    z = -torch.special.ndtri(0.125 / count.clamp_min(10)).clamp_min(-3.5)
+    z = -torch.special.ndtri(0.125 / count.clamp_min(60)).clamp_min(-3.5)
     if crowding is not None:
         z = z.minimum((-2 * (crowding / 0.8).log()).clamp_min(2.75**2).sqrt())
     return _as_student(z, spare)

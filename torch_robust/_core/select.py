@@ -54,6 +54,11 @@ def quantile(values: Tensor, weights: Tensor, level: float, shards: Shards = LOC
     return kth(values, weights, level * shards.sum(weights), shards)
 
 
+def median(values: Tensor) -> Tensor:
+    """The plain median of an odd number of values. Unlike ``torch.median`` it needs no indices."""
+    return values.topk(values.shape[-1] // 2 + 1, sorted=False).values.amin(-1)
+
+
 def keep_below(
     values: Tensor, weights: Tensor, mass: Tensor, limit: Tensor, shards: Shards = LOCAL
 ) -> Tensor:

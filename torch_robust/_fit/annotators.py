@@ -53,7 +53,7 @@ def fit_mixture(classes: Classes) -> Mixture:
     return Mixture(linear, offsets, transition, truth)
 
 
-def shows_bias(classes: Classes, mixture: Mixture, truth: Tensor) -> Tensor:
-    """Whether the mixture changes the class sizes much more than ``truth`` does."""
-    change = ((mixture.truth - truth) * classes.weights[:, None]).sum(-1)
+def shows_bias(classes: Classes, mixture: Mixture) -> Tensor:
+    """Whether the mixture's class sizes are far from those of the labels."""
+    change = (mixture.truth * classes.weights[:, None] - classes.members(classes.weights)).sum(-1)
     return change.abs().sum(-1) / 2 > _LEAST_SHIFT * classes.weights.sum(-1)

@@ -15,6 +15,7 @@ from .._core.numeric import full_precision, positive, seed_from
 from .._core.shards import Shards
 from .binary import fit_binary
 from .data import Data, is_streamed, read
+from .glm import fit_glm
 from .implicit import attach, is_differentiable
 from .inference import Deferred, why_invalid
 from .labels import check_targets
@@ -138,8 +139,11 @@ def _parts(data: Data) -> list[Data]:
 def _run(screened: Screened, options: Options, precision: float) -> Outcome:
     if options.loss == "squared":
         return fit_squared(screened, options, precision)
-    recipes = {"poisson": fit_poisson, "cross_entropy": fit_multiclass}
-    return recipes.get(options.loss, fit_binary)(screened.problem, options)
+    if options.loss == "cross_entropy":
+        return fit_multiclass(screened.problem, options)
+    return fit_glm(
+        fit_poisson if options.loss == "poisson" else fit_binary, screened.problem, options
+    )
 
 
 def _solve(data: Data, job: _Job) -> tuple[dict[str, Tensor], Deferred]:

@@ -52,6 +52,19 @@ def _with_flips(
     return choose(better, noisy.theta, plain.theta), noisy.rates * better[:, None]
 
 
+def _poison_shares(problem: Problem, margins: Tensor, members: Tensor) -> Tensor:
+    """``(B, S, 2)``: the share of poisoned ones, or zeros, that explains each group's excess."""
+    clean = torch.sigmoid(margins)
+    excess = problem.shards.sum(members * (problem.y - clean))
+    room = problem.shards.inner(members, torch.cat([1 - clean, clean], 1))
+    return (torch.stack([excess, -excess], -1) / positive(room)).clamp(0, 0.999)
+
+
+def _price(problem: Problem, margins: Tensor, members: Tensor) -> Tensor:
+    rates = _poison_shares(problem, margins, members[:, None])[:, 0].clamp_min(flips.LEAST_RATE)
+    return flips.surprise(problem.with_weights(members), margins, rates)
+
+
 def _contradicts(rest: Problem, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     """Whether the group's labels are far more often one class than the other rows predict."""
     theta, rates = _with_flips(rest, theta)
@@ -74,7 +87,7 @@ def _tails_too_heavy(problem: Problem, fit: Optimum) -> Tensor:
 
 def _investigate(problem: Problem, noise: _Noise) -> _Noise:
     start = glm.Quarantine(problem.zeros(), glm.ordinary_rows(problem), noise.groups)
-    held = glm.quarantine(problem, _LOGISTIC, start, _contradicts)
+    held = glm.quarantine(glm.Court(_LOGISTIC, _price, _contradicts), problem, start)
     theta, rates = _with_flips(problem.with_weights(held.kept), held.theta)
     return _Noise(theta, rates, held.groups)
 
@@ -88,15 +101,9 @@ def _diagnose(problem: Problem) -> _Noise:
 
 
 def _poison_odds(problem: Problem, margins: Tensor, inside: Tensor) -> Tensor:
-    """The ``(B, n)`` log-odds of being poison, for rows ``inside`` a poisoned region.
-
-    A region's share of poison is what explains its excess of one label.
-    """
-    members, clean = inside * problem.weights[:, None], torch.sigmoid(margins)
-    excess = problem.shards.sum(members * (problem.y - clean))
-    room = problem.shards.inner(members, torch.cat([1 - clean, clean], 1))
-    shares = (torch.stack([excess, -excess], -1) / positive(room)).clamp(0, 0.999)
-    share = torch.where(problem.y > 0, shares[..., :1], shares[..., 1:]).mul_(inside).amax(1)
+    """The ``(B, n)`` log-odds of being poison, for rows ``inside`` a poisoned region."""
+    shares = _poison_shares(problem, margins, inside * problem.weights[:, None])
+    share = torch.lerp(shares[..., 1:], shares[..., :1], problem.y).mul_(inside).amax(1)
     return share.logit() + _LOGISTIC.value(margins, problem.y)[:, 0]
 
 

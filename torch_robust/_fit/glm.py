@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,16 +12,21 @@ from torch import Tensor
 
 from .._core import least_squares as ls
 from .._core import loop
-from .._core.halfspace import Halfspaces, disagreement, find_halfspaces, offsets, remoteness_of
+from .._core.halfspace import Halfspaces, disagreement, find_halfspaces, remoteness_of
 from .._core.losses import Loss
 from .._core.newton import Optimum, newton
 from .._core.numeric import pick, positive
 from .._core.problem import Problem
-from .._core.scale import mean_square_limit
-from .._core.select import quantile
+from .._core.scale import MAD_TO_SD, mean_square_limit
+from .._core.select import median, quantile, spread_levels
+from .options import Options
+from .outcome import Outcome
 
 MAX_CLUSTERS = 3
 _WEAK_PRIOR = 0.125  # precision of each standardised coefficient where the rows are plenty
+_GLANCE = 63  # rows that give the columns' medians
+_REMOTE = 30  # standard deviations, on average over the columns
+_CUTS = (0.9, 1.2, 1.5, 1.8, 2.1, 2.5, 3.2)  # standard deviations along a direction
 _SUSPECT = 4.0  # standard errors between a group and the fit
 
 
@@ -61,11 +67,39 @@ class _Prior(NamedTuple):
     theta: Tensor
 
 
+def _distances(problem: Problem) -> Tensor:
+    """Each row's squared distance from the columns' medians, over a Gaussian row's mean."""
+    seen = problem.at_levels(spread_levels(_GLANCE, 0, problem.y)).rows.dense().mT
+    centre = median(seen)
+    inverse = (1 / (MAD_TO_SD * median((seen - centre[..., None]).abs()))).nan_to_num(0, 0)
+    squares = problem.rows.scaled_squares(inverse[:, None], centre[:, None])
+    return squares / inverse.sign().sum(-1, keepdim=True).clamp_min(1)
+
+
+def fit_glm(
+    recipe: Callable[[Problem, Options], Outcome], problem: Problem, options: Options
+) -> Outcome:
+    """Run ``recipe`` without rows so far out that they alone would set the columns' scale."""
+    bound = options.contamination
+    if bound == 0:
+        return recipe(problem, options)
+    distances = _distances(problem)
+    remote = (distances > _REMOTE**2) & (problem.weights > 0)
+    if not bool(problem.shards.sum(remote).any()):
+        return recipe(problem, options)
+    kept = problem.weights * ~remote
+    outcome = recipe(problem.with_weights(kept), options)
+    scores = torch.where(
+        remote, outcome.scores.maximum(outcome.cutoff[:, None] + 20), outcome.scores
+    )
+    return outcome._replace(outliers=outcome.outliers | remote, scores=scores)
+
+
 def ordinary_rows(problem: Problem) -> Tensor:
-    """The weights without rows so far out that any fit would bend to them."""
-    distance = offsets(problem.rows.dense().mT, problem.weights)
-    typical = quantile(distance, problem.weights, 0.5).clamp_min(1)[:, None]
-    return problem.weights * (distance <= typical * (4 + 30 / problem.p))
+    """The weights without rows that a first fit would bend to; they are judged afterwards."""
+    distances = _distances(problem)
+    typical = quantile(distances, problem.weights, 0.5).clamp_min(1)[:, None]
+    return problem.weights * (distances <= typical * (4 + 30 / problem.p))
 
 
 def suspect_groups(
@@ -78,13 +112,25 @@ def suspect_groups(
     residuals = -loss.slope(fit.margins, problem.y)
     remoteness = remoteness_of(problem, factor)
     size = residuals.abs()
-    hints = [remoteness[:, None], size * (size + residuals), size * (size - residuals)]
+    # A loose cluster shows as a long tail. A tight one may not, but its rows are central.
+    hints = [-remoteness[:, None], size * (size + residuals), size * (size - residuals)]
     hints = hints if steps > 2 else [hints[0], size.square()]
-    found = find_halfspaces(problem, weights, gram, factor, torch.cat(hints, 1), steps)
-    members = found.contain(problem.rows)
+    found, centre = find_halfspaces(problem, weights, gram, factor, torch.cat(hints, 1), steps)
     curvature = loss.curvature(fit.margins[:, 0]) * weights
-    distance = disagreement(problem, members, residuals * weights[:, None], curvature, fit.factor)
-    return found, members, distance, remoteness
+    scores, residuals = problem.rows.forward(found.direction), residuals * weights[:, None]
+
+    def distance_at(offset: Tensor) -> Tensor:
+        members = (scores - offset[..., None]).sign_().clamp_min_(0)
+        return disagreement(problem, members, residuals, curvature, fit.factor)
+
+    # Around a tight cluster lie clean rows whose residuals cancel its own, so the cut matters.
+    offset, distance = found.offset, distance_at(found.offset)
+    for cut in _CUTS if steps > 2 else _CUTS[1::3]:
+        other = distance_at(centre + cut)
+        offset = torch.where(other > 1.1 * distance, centre + cut, offset)
+        distance = torch.where(other > 1.1 * distance, other, distance)
+    found = found._replace(offset=offset)
+    return found, (scores > offset[..., None]).to(scores.dtype), distance, remoteness
 
 
 def in_doubt(problem: Problem, loss: Loss, fit: Optimum) -> Tensor:
@@ -93,7 +139,7 @@ def in_doubt(problem: Problem, loss: Loss, fit: Optimum) -> Tensor:
     typical = (remoteness * problem.weights).sum(-1) / problem.total
     farthest = (remoteness * problem.weights.sign()).amax(-1)
     remote = farthest > typical * mean_square_limit(5.0, typical * 0 + problem.p)
-    return remote | (distance > 3.2).any(-1) | ~fit.converged
+    return remote | (distance > 3.4).any(-1) | ~fit.converged
 
 
 class Quarantine(NamedTuple):
@@ -109,47 +155,72 @@ def no_groups(problem: Problem) -> Halfspaces:
     return Halfspaces(zeros(MAX_CLUSTERS, problem.p), zeros(MAX_CLUSTERS) + 1, zeros(MAX_CLUSTERS))
 
 
-def quarantine(
-    problem: Problem,
-    loss: Loss,
-    state: Quarantine,
-    judge: Callable[[Problem, Tensor, Tensor], tuple[Tensor, Tensor]],
-    slot: int = 0,
-) -> Quarantine:
-    """Hold out the group that disagrees most, and keep it out if the rest contradict it.
+class Court(NamedTuple):
+    """How a loss judges a group that was held out.
 
-    ``judge(rest, theta, members)`` fits the rest from ``theta``, and returns that fit and whether
-    it contradicts the group's weighted ``members``.
+    Attributes:
+        loss: what is fitted.
+        price: ``(problem, margins, members)`` to the members' loss, if some may be poison.
+        contradicts: ``(rest, theta, members)`` to a robust fit of the rest from ``theta``, and
+            whether it contradicts the members.
     """
-    inside = problem.with_weights(state.kept)
-    fit = newton(inside, loss, state.theta, tol=1e-4)
-    found, members, distance, _ = suspect_groups(inside, loss, fit, steps=4)
-    minority = (members * state.kept[:, None]).sum(-1) < 0.45 * problem.total[:, None]
-    strongest = (distance * minority).argmax(-1)
-    needed = pick(distance * minority, strongest) > _SUSPECT
-    groups = Halfspaces(*(part.clone() for part in state.groups))
-    for part, candidates in zip(groups, found, strict=True):
-        part[:, slot] = pick(candidates, strongest)
-    state = state._replace(theta=fit.theta)
 
-    def hold_out(problem: Problem, trial: _Trial) -> _Trial:
-        before, groups = trial.before, trial.groups
-        members = before.kept * groups.contain(problem.rows)[:, slot]
-        rest = before.kept - members
-        theta, contradicted = judge(problem.with_weights(rest), before.theta, members)
-        after = loop.merge(contradicted, Quarantine(theta, rest, groups), before)
-        if slot + 1 < MAX_CLUSTERS:
-            after = loop.revise(
-                contradicted,
-                lambda part, s: quarantine(part, loss, s, judge, slot + 1),
-                problem,
-                after,
-            )
-        return _Trial(after, groups)
-
-    return loop.revise(needed, hold_out, problem, _Trial(state, groups)).before
+    loss: Loss
+    price: Callable[[Problem, Tensor, Tensor], Tensor]
+    contradicts: Callable[[Problem, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class _Trial(NamedTuple):
-    before: Quarantine
-    groups: Halfspaces
+    state: Quarantine
+    candidates: Halfspaces
+    eligible: Tensor
+
+
+def _best_candidate(court: Court, problem: Problem, trial: _Trial) -> tuple[Tensor, Tensor]:
+    """The group whose removal explains the data best, and a rough fit without it.
+
+    A fit that is bent to poison disagrees with clean groups too, so disagreement cannot choose.
+    """
+    kept, best = trial.state.kept, None
+    for index, inside in enumerate(trial.candidates.contain(problem.rows).unbind(1)):
+        rest = problem.with_weights(kept * (1 - inside))
+        fit = newton(rest, court.loss, trial.state.theta, tol=1e-3, max_iter=3)
+        cost = fit.objective + court.price(problem, fit.margins, kept * inside)
+        cost = cost.masked_fill(~trial.eligible[:, index], torch.inf)
+        choice = _Choice(cost, torch.full_like(cost, index, dtype=torch.long), fit.theta)
+        best = choice if best is None else loop.merge(cost < best.cost, choice, best)
+    assert best is not None
+    return best.index, best.theta
+
+
+class _Choice(NamedTuple):
+    cost: Tensor
+    index: Tensor  # type: ignore[assignment]
+    theta: Tensor
+
+
+def _hold_out(court: Court, slot: int, problem: Problem, trial: _Trial) -> _Trial:
+    before = trial.state
+    index, theta = _best_candidate(court, problem, trial)
+    groups = Halfspaces(*(part.clone() for part in before.groups))
+    for part, candidates in zip(groups, trial.candidates, strict=True):
+        part[:, slot] = pick(candidates, index)
+    members = before.kept * groups.contain(problem.rows)[:, slot]
+    rest = before.kept - members
+    theta, guilty = court.contradicts(problem.with_weights(rest), theta, members)
+    after = loop.merge(guilty, Quarantine(theta, rest, groups), before)
+    if slot + 1 < MAX_CLUSTERS:
+        after = loop.revise(guilty, partial(quarantine, court, slot=slot + 1), problem, after)
+    return trial._replace(state=after)
+
+
+def quarantine(court: Court, problem: Problem, state: Quarantine, slot: int = 0) -> Quarantine:
+    """Hold out a group that disagrees with the fit, and keep it out if the rest contradict it."""
+    inside = problem.with_weights(state.kept)
+    fit = newton(inside, court.loss, state.theta, tol=1e-3)
+    found, members, distance, _ = suspect_groups(inside, court.loss, fit, steps=4)
+    minority = (members * state.kept[:, None]).sum(-1) < 0.45 * problem.total[:, None]
+    trial = _Trial(state._replace(theta=fit.theta), found, minority & (distance > _SUSPECT))
+    return loop.revise(
+        trial.eligible.any(-1), partial(_hold_out, court, slot), problem, trial
+    ).state

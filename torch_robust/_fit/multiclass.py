@@ -78,6 +78,18 @@ def _without_remote(views: _Views) -> tuple[_Views, Tensor]:
     return replace(views, classes=classes), distance > limit
 
 
+def _between_classes(views: _Views) -> _Views:
+    """Move the origin to the middle of the classes. A dominant class would otherwise sit on it,
+    and have no direction."""
+    classes, standard = views.classes, views.standard
+    members = classes.members(classes.weights)
+    votes = members.sum(-1).clamp_max(20)[:, None]
+    middle = votes / votes.sum(-1, keepdim=True) @ classes.means(members)
+    centre = standard.centre + middle * standard.scale.nan_to_num(posinf=0)
+    classes = replace(classes, z=classes.z.sub_(middle))
+    return replace(views, classes=classes, standard=replace(standard, centre=centre))
+
+
 def _without_triggers(views: _Views) -> tuple[_Views, Prototypes, Tensor]:
     """Take out each class's poison, and fit the prototypes on what is left."""
     poisoned = torch.zeros_like(views.labels, dtype=torch.bool)
@@ -140,7 +152,7 @@ def _allow_for_annotators(
     if not bool(wanted.any()):
         return truth
     mixture = annotators.fit_mixture(classes)
-    wanted = wanted & annotators.shows_bias(classes, mixture, sampled)
+    wanted = wanted & annotators.shows_bias(classes, mixture)
     if not bool(wanted.any()):
         return truth
     logits = views.project(mixture.linear).add_(mixture.offsets[..., None])
@@ -193,7 +205,7 @@ def fit_multiclass(problem: Problem, options: Options) -> Outcome:
         return _outcome(probe, problem.weights, labels < 0, odds, labels)
 
     views, remote = _without_remote(views)
-    views, prototypes, poisoned = _without_triggers(views)
+    views, prototypes, poisoned = _without_triggers(_between_classes(views))
     removed = remote | poisoned
     weights, solver = problem.weights * ~removed, _solver(views, problem, options)
     truth = _on_all_rows(views, prototypes, weights)

@@ -26,6 +26,7 @@ from .regression import contradicted_rows
 
 _MOST_FEATURES = 512
 _MOST_ROWS = 20_000
+_SHARPNESS = 2.25
 _SMALL_CLASS = 8
 # A network's errors on clean rows have heavier tails than noise, so the cut-off is wider than
 # for a linear fit.
@@ -47,22 +48,27 @@ def narrowed(features: Tensor) -> Tensor:
     return features @ signs((d, _MOST_FEATURES), 0, features) / _MOST_FEATURES**0.5
 
 
-def judge_labels(
-    chances: Tensor, labels: Tensor, weights: Tensor, transition: Tensor | None
-) -> tuple[Verdict, Tensor]:
-    """From running class probabilities: the log-odds that a label is wrong, and the noise matrix.
+def judge_labels(chances: Tensor, labels: Tensor, weights: Tensor) -> Verdict:
+    """From running class probabilities: the log-odds that each label is wrong.
 
-    ``transition`` is the last epoch's matrix, if there was one.
+    A network learns the noisy labels' distribution, so by likelihood nothing would look wrong.
+    The noise is read instead off the surer half of each predicted class, whose true class is
+    hardly in doubt, and the probabilities are sharpened to stand for the true class.
     """
-    scores = chances.clamp_min(1e-4).log().T.contiguous()[None]
-    labels, weights = labels[None], weights[None]
-    state = noise.first_guess(noise.class_sizes(weights, labels, scores.shape[1]), sharpness=1.5)
-    state = state._replace(offsets=state.offsets * 0)  # the network knows the class sizes
-    if transition is not None:
-        state = state._replace(transition=torch.lerp(transition[None], state.transition, 0.02))
-    state = noise.calibrate(scores, labels, weights, state, 15 if transition is None else 4)
-    odds = noise.wrong_odds(noise.posterior(state.logits(scores), labels, state.transition), labels)
-    return Verdict(odds[0], torch.sigmoid(-odds[0])), state.transition[0]
+    k = chances.shape[1]
+    confidence, guess = chances.max(1)
+    order = confidence.argsort(descending=True, stable=True)
+    order = order[guess[order].argsort(stable=True)]
+    sizes = noise.class_sizes(weights[None], guess[None], k)[0]
+    before = weights[order].cumsum(0) - weights[order] - (sizes.cumsum(0) - sizes)[guess[order]]
+    sure = weights[order] * (before < sizes[guess[order]] / 2)
+    counts = noise.class_sizes(sure[None], (guess * k + labels)[order][None], k * k).view(1, k, k)
+    transition = noise.transition_from(counts + torch.eye(k, device=counts.device))
+    logits = _SHARPNESS * chances.clamp_min(1e-4).log().T
+    odds = noise.wrong_odds(noise.posterior(logits[None], labels[None], transition), labels[None])[
+        0
+    ]
+    return Verdict(odds, torch.sigmoid(-4 * odds))
 
 
 def judge_residuals(
@@ -79,6 +85,19 @@ def judge_residuals(
     )
     ratio = scale.mean_square(squares, variance)[0] / cutoff**2
     return Verdict(positive(ratio).log() / 2, (2 - 2 * ratio).clamp(0, 1))
+
+
+def noise_rate(logits: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
+    """The share of wrong labels that best explains them, for a model trained on other rows."""
+    scores, labels, weights = (
+        logits.log_softmax(1).clamp_min(-20).T[None],
+        labels[None],
+        weights[None],
+    )
+    state = noise.first_guess(noise.class_sizes(weights, labels, scores.shape[1]), sharpness=1.0)
+    state = noise.calibrate(scores, labels, weights, state._replace(offsets=state.offsets * 0), 40)
+    truth = noise.posterior(state.logits(scores), labels, state.transition)
+    return 1 - (noise.of_label(truth, labels) * weights).sum() / positive(weights.sum())
 
 
 def judge_gradients(features: Tensor, slopes: Tensor, weights: Tensor, share: float) -> Verdict:

@@ -99,6 +99,10 @@ def _readmit(problem: Problem, theta: Tensor, bound: float | None = None) -> _Fi
     return loop.iterate(step, problem, start, 50)[0]
 
 
+def _price(problem: Problem, margins: Tensor, members: Tensor) -> Tensor:
+    return (_POISSON.value(margins, problem.y)[:, 0].clamp_max(3) * members).sum(-1)
+
+
 def _contradicts(rest: Problem, _: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     """Whether far more of the group's rows are beyond the cut-off than of the others."""
     fit = _readmit(rest, _bounded_start(rest))
@@ -111,7 +115,7 @@ def _search(problem: Problem) -> Tensor:
     usual = problem.with_weights(glm.ordinary_rows(problem))
     fit = _readmit(usual, _bounded_start(usual))
     start = glm.Quarantine(fit.theta, fit.kept, glm.no_groups(problem))
-    return glm.quarantine(problem, _POISSON, start, _contradicts).theta
+    return glm.quarantine(glm.Court(_POISSON, _price, _contradicts), problem, start).theta
 
 
 def _solve(problem: Problem, options: Options, theta: Tensor, kept: Tensor) -> Outcome:

@@ -124,7 +124,8 @@ def _judge(task: Regression, fit: Inliers) -> tuple[Tensor, Tensor]:
     # A kept row has pulled the fit towards itself, and a dropped one is predicted with error.
     sign = 1 - 2 * kept.sign()
     if task.studentize:
-        leverage = ls.leverage(problem, fit.factor).clamp_max(_UNSEEN)
+        leverage = ls.leverage(problem, fit.factor)
+        leverage = leverage * (leverage < _UNSEEN)  # those rows are left to the rescue
     else:
         leverage = (1 - spare_rows(problem, kept) / problem.shards.sum(kept))[:, None]
     squares = residuals.square().div_(sign.mul_(leverage).add_(1).clamp_min_(1e-4)[:, None])

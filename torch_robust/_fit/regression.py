@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,6 +18,7 @@ from .._core import loop, scale
 from .._core.halfspace import Halfspaces, disagreement, find_halfspaces, offsets, remoteness_of
 from .._core.numeric import pick, positive
 from .._core.problem import Problem
+from .._core.rows import Rows
 from .._core.select import quantile
 from ..functional._torrent import random_start, run_torrent
 from .readmit import Inliers, Regression, readmit, rescue, trimmed_variance
@@ -64,8 +64,8 @@ def _clusters(
     """Candidate groups among the kept rows, their members, and how far the fit is from each."""
     kept = fit.kept
     misfit = scale.mean_square(fit.residuals.square(), fit.variance)
-    hints = torch.stack([remoteness, misfit, problem.y_squares][:steps], 1) * kept.sign()[:, None]
-    found = find_halfspaces(problem, kept, fit.gram.matrix, fit.factor, hints, steps)
+    hints = torch.stack([-remoteness, misfit, problem.y_squares][:steps], 1) * kept.sign()[:, None]
+    found, _ = find_halfspaces(problem, kept, fit.gram.matrix, fit.factor, hints, steps)
     members = found.contain(problem.rows)
     residuals = fit.residuals * fit.variance.rsqrt()[..., None] * kept[:, None]
     return found, members, disagreement(problem, members, residuals, kept, fit.factor)
@@ -93,8 +93,8 @@ def _cost(problem: Problem, fit: Inliers) -> Tensor:
     """Minus the log-likelihood per row, with a fixed price for each dropped row."""
     mass = fit.kept.sum(-1)
     dropped = 1 - mass / problem.total
-    price = 1.5 + 2 * problem.p / mass
-    return fit.variance.log().mean(-1) / 2 + price.clamp_max(2.5) * dropped
+    price = 2 + 2 * problem.p / mass
+    return fit.variance.log().mean(-1) / 2 + price.clamp_max(2.75) * dropped
 
 
 def _compete(task: Regression, fit: Inliers) -> Inliers:
@@ -161,35 +161,40 @@ def contradicted_rows(task: Regression) -> Tensor:
     return (fit.kept > 0) & (after.kept == 0) & (misfit > _CONTRADICTED**2)
 
 
-def _spare_curved_tails(slope: float, task: Regression, fit: Inliers) -> Inliers:
-    """Take back remote rows whose misfit continues a curve that the kept rows already show.
+def _spare_curved_tails(task: Regression, fit: Inliers) -> Inliers:
+    """Take back rows whose misfit continues a curve that the kept rows already show.
 
     A linear model is often an approximation. Dropping the far end of a bend would fit the middle
-    better and predict the clean population worse. A row is a candidate if it misses by at most
-    ``slope`` times the noise for each standard deviation that it lies out.
+    better and predict the clean population worse.
     """
-    problem = task.problem
-    remoteness = _remoteness(problem, fit)
-    typical = quantile(remoteness, fit.kept, 0.5)[:, None]
-    reach = scale.WINDOW + slope * (problem.p * (remoteness / typical - 1).clamp_min(0)).sqrt()
-    near = scale.mean_square(fit.residuals.square(), fit.variance) <= reach.square()
-    candidates = task.on(torch.where(near, problem.weights, fit.kept))
-    wider = _hold_out_clusters(candidates, _from_least_squares(candidates), _from_least_squares)
-    wider = readmit(task, wider.theta, wider.variance)
-    bend = (wider.residuals - fit.residuals).square().mean(1, keepdim=True)
-    bend = bend.minimum(quantile(bend, fit.kept[:, None], 0.99)[..., None])
-    noise = fit.residuals * fit.variance.rsqrt()[..., None] * fit.kept[:, None]
-    curved = disagreement(problem, bend, noise, fit.kept, fit.factor)[:, 0] > _CONTRADICTED
+    problem, kept = task.problem, fit.kept
+    linear = problem.rows.dense()
+    terms = torch.cat([linear[..., : problem.d], (problem.y - fit.residuals)[:, :1].mT], -1)
+    rows = Rows(torch.cat([terms.square_(), linear], -1), linear.dtype)
+    l2 = torch.nn.functional.pad(problem.l2, (problem.d + 1, 0))
+    bend = rows.forward(ls.solve(replace(problem, rows=rows, y=fit.residuals, l2=l2), kept))
+    strength = (scale.mean_square(bend.square(), fit.variance) * kept).sum(-1) / (problem.d + 1)
+    curved = strength > scale.mean_square_limit(_CONTRADICTED, strength * 0 + problem.d + 1)
+    unexplained = fit.residuals - fit.residuals.clamp(bend.clamp_max(0), bend.clamp_min(0))
+    near = scale.mean_square(unexplained.square(), fit.variance) <= _CONTRADICTED**2
+
+    def widen(task: Regression, fit: Inliers) -> Inliers:
+        candidates = task.on(fit.kept)
+        wider = _hold_out_clusters(candidates, _from_least_squares(candidates), _from_least_squares)
+        return readmit(task, wider.theta, wider.variance)
+
+    wider = loop.revise(
+        curved, widen, task, fit._replace(kept=torch.where(near, problem.weights, kept))
+    )
     modest = (wider.variance < 2.5 * fit.variance).all(-1)
-    return loop.merge(curved & modest & (wider.kept.sum(-1) > fit.kept.sum(-1)), wider, fit)
+    return loop.merge(curved & modest & (wider.kept.sum(-1) > kept.sum(-1)), wider, fit)
 
 
 def _look_harder(task: Regression, fit: Inliers) -> Inliers:
+    problem = task.problem
     fit = _hold_out_clusters(task, _compete(task, fit), _descend)
-    for slope in (0.75, 1.5):
-        dropped = (task.problem.weights - fit.kept).sum(-1) > 0
-        fit = loop.revise(dropped, partial(_spare_curved_tails, slope), task, fit)
-    return fit
+    enough = (problem.total >= 20 * problem.p) & ((problem.weights - fit.kept).sum(-1) > 0)
+    return loop.revise(enough, _spare_curved_tails, task, fit)
 
 
 def _search(task: Regression) -> Inliers:

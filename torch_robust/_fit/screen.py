@@ -11,7 +11,7 @@ from .._core.batch import split
 from .._core.numeric import positive, widest
 from .._core.problem import Problem
 from .._core.rows import Rows
-from .._core.select import spread_levels
+from .._core.select import median, spread_levels
 from .._core.shards import Shards
 from .data import Data
 from .options import Options
@@ -64,14 +64,10 @@ def rows_needed(options: Options, d: int) -> int:
     return min(p + spare, 4)
 
 
-def _median(values: Tensor) -> Tensor:
-    return values.topk(values.shape[-1] // 2 + 1, sorted=False).values.amin(-1)
-
-
 def _typical(sizes: Tensor) -> Tensor:
     """The median of sizes, or where most are zero, the least that is not; 0 if all are."""
     least = sizes.masked_fill(sizes == 0, torch.inf).amin(-1).nan_to_num(posinf=0)
-    return _median(sizes).maximum(least)
+    return median(sizes).maximum(least)
 
 
 def _glance(problem: Problem, weights: Tensor) -> Problem:
@@ -79,7 +75,7 @@ def _glance(problem: Problem, weights: Tensor) -> Problem:
     return problem.with_weights(anything).at_levels(spread_levels(_GLANCE, 0, problem.y))
 
 
-def _find_unusable(problem: Problem, numeric_y: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _find_unusable(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     """Rows that cannot be computed with, those of them that are not finite, and a checksum."""
     sizes = torch.cat([problem.rows.norms()[:, None], problem.y.abs()], 1)
     finite = (sizes * 0).sum(1) == 0
@@ -89,8 +85,7 @@ def _find_unusable(problem: Problem, numeric_y: bool) -> tuple[Tensor, Tensor, T
     typical = _typical(seen)
     most = torch.finfo(sizes.dtype).max ** 0.5 / 1e4
     limit = torch.where(typical > 0, typical, 1e6).mul_(_ABSURD).clamp_max(most)
-    checked = slice(None if numeric_y else 1)
-    unusable = ~finite | ((sizes - limit[..., None])[:, checked].amax(1) > 0)
+    unusable = ~finite | ((sizes - limit[..., None]).amax(1) > 0)
     if bool(problem.shards.sum(~finite).any()):  # a length can overflow though its row is finite
         finite = problem.rows.finite() & problem.y.isfinite().all(1)
     return unusable, ~finite, problem.shards.sum(sizes.sum(1).masked_fill_(unusable, 0))
@@ -108,11 +103,10 @@ def screen(data: Data, options: Options, shards: Shards, n: int, seed: int) -> S
     l2[:, :d] = options.l2 or 0
     y = data.y.detach().to(dtype)
     if options.loss in ("logistic", "hinge"):
-        y = y.clamp_min(0) + y * 0  # -1 becomes 0, and what is not finite stays so
+        y = y + (y == -1)
     problem = Problem(rows, y, weights, l2, options.bias, n, seed)
 
-    numeric_y = options.loss in ("squared", "poisson")
-    unusable, non_finite, checksum = _find_unusable(problem, numeric_y)
+    unusable, non_finite, checksum = _find_unusable(problem)
     non_finite = shards.sum(non_finite & (weights > 0))
     weights = weights * ~unusable
     usable = shards.sum(weights.sign())
@@ -133,7 +127,7 @@ def screen(data: Data, options: Options, shards: Shards, n: int, seed: int) -> S
     centre, rows = _centred(rows, seen.rows.dense().mT, options, small)
     y_centre, y_scale = torch.zeros_like(seen.y[..., 0]), torch.ones_like(seen.y[..., 0])
     if options.loss == "squared":
-        y_centre = _median(seen.y) * options.bias
+        y_centre = median(seen.y) * options.bias
         y_scale = _typical((seen.y - y_centre[..., None]).abs())
         y_scale = torch.where(y_scale > 0, y_scale, torch.where(y_centre != 0, y_centre.abs(), 1))
         y = (y - y_centre[..., None]).div_(y_scale[..., None])
@@ -149,11 +143,11 @@ def screen(data: Data, options: Options, shards: Shards, n: int, seed: int) -> S
 
 def _centred(rows: Rows, seen: Tensor, options: Options, small: bool) -> tuple[Tensor, Rows]:
     """The columns' centre and the design about it. Large data near the origin is left there."""
-    centre = _median(seen) * options.bias
+    centre = median(seen) * options.bias
     rows = replace(rows, ones=options.bias)
     if not small:
         reach = 3 if rows.dtype == torch.float32 else 30
-        if not bool((centre.abs() > reach * _median((seen - centre[..., None]).abs())).any()):
+        if not bool((centre.abs() > reach * median((seen - centre[..., None]).abs())).any()):
             return centre * 0, rows
     rows = replace(rows, shift=centre[:, None])
     if small and isinstance(rows.source, Tensor):

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._core.numeric import full_precision
-from .._core.select import quantile
 from .._core.shards import LOCAL, Shards
 from .._fit.network import narrowed
 
@@ -40,13 +39,6 @@ class Seen(NamedTuple):
         if self.task == "regression":
             return self.values
         return self.values.scatter_add(1, self.targets.long(), -torch.ones_like(self.targets))
-
-    def typical_loss(self) -> float:
-        weights = self.usable.float()
-        if self.task == "regression":
-            return float(quantile(self.values.abs().mean(1), weights, 0.5))
-        losses = -self.values.gather(1, self.targets.long())[:, 0].clamp_min(1e-4).log()
-        return float((losses * weights).sum() / weights.sum().clamp_min(1))
 
 
 def guess_task(targets: Tensor, outputs: int) -> str:

@@ -18,11 +18,20 @@ from .._fit.options import check_choice, check_contamination, check_count
 from .._fit.state import check_stamp, stamp
 from .observations import TASKS, Observations, Seen
 
-_MOMENTUM = {"classification": 0.7, "regression": 0.3}
+_MOMENTUM = {"classification": 0.9, "regression": 0.3}
 _LONGEST_WARMUP = 10
-_PLATEAU = 0.05  # an epoch that lowers the loss by less than this share ends the warm-up
-_ROW_STATE = ("scores", "weights", "outliers", "_poison", "_known", "_running", "_targets")
-_OTHER_STATE = ("epoch", "task", "_started", "_loss", "_transition")
+_CERTAIN = 20.0  # the score of poison
+_ROW_STATE = (
+    "scores",
+    "weights",
+    "outliers",
+    "_poison",
+    "_known",
+    "_broken",
+    "_running",
+    "_targets",
+)
+_OTHER_STATE = ("epoch", "task", "_started", "_suspects")
 
 
 def check_settings(mode: str, scoring: str, contamination: Any, warmup: Any, task: str) -> None:
@@ -46,8 +55,11 @@ class RowTracker:
         scoring: ``"loss"`` trims by running loss, ``"spectral"`` by the head's features and
             gradients, and ``"both"`` joins the running loss with the search of the features.
         contamination: ``"auto"``, or an upper bound on the share of rows to drop.
-        warmup: the epochs before any row is dropped; ``"auto"`` waits until the loss levels off.
+        warmup: the epochs before any row is dropped; ``"auto"`` waits, for up to 10, until the
+            suspects stop changing or start to be memorised.
         task: ``"classification"``, ``"regression"``, or ``"auto"`` to tell by the targets.
+        epochs: how long training will be, if known. An automatic warm-up then takes at most a
+            quarter of it.
         sync: whether the ranks of a running ``torch.distributed`` job pool what they observe.
 
     Attributes:
@@ -76,6 +88,7 @@ class RowTracker:
         contamination: float | str = "auto",
         warmup: int | str = "auto",
         task: str = "auto",
+        epochs: int | None = None,
         sync: bool = True,
     ) -> None:
         check_settings(mode, scoring, contamination, warmup, task)
@@ -85,10 +98,15 @@ class RowTracker:
         self._warmup = None if isinstance(warmup, str) else warmup
         self.scores = torch.zeros(num_rows, dtype=torch.float32, device="cpu")
         self.weights = torch.ones_like(self.scores)
-        self.outliers, self._poison, self._known = (self.scores > 0 for _ in range(3))
+        self.outliers, self._poison, self._known, self._broken = (self.scores > 0 for _ in range(4))
         self._running, self._targets = self.scores[:, None][:, :0], self.scores[:, None][:, :0]
-        self._transition: Tensor | None = None
-        self.epoch, self._started, self._loss = 0, False, float("inf")
+        self._suspects: list[int] = []
+        self.epoch, self._started = 0, False
+        self._longest_warmup = (
+            _LONGEST_WARMUP
+            if epochs is None
+            else min(_LONGEST_WARMUP, max(check_count("epochs", epochs) // 4, 1))
+        )
         self._observed = Observations(num_rows)
 
     @property
@@ -128,25 +146,32 @@ class RowTracker:
             self.task = seen.task
             self._remember(seen)
             self.epoch += 1
-            self._end_warmup(seen)
             self._judge(seen)
 
     def _remember(self, seen: Seen) -> None:
         values, present = seen.values.cpu(), seen.usable.cpu()
         if self._running.shape[1] == 0:
             self._running, self._targets = torch.zeros_like(values), seen.targets.cpu()
-        blended = torch.lerp(
-            values, self._running, _MOMENTUM[self.task] * self._known[:, None].float()
-        )
+        momentum = min(_MOMENTUM[self.task], self.epoch / (self.epoch + 2))
+        blended = torch.lerp(values, self._running, momentum * self._known[:, None].float())
         self._running = torch.where(present[:, None], blended, self._running)
         self._targets = torch.where(present[:, None], seen.targets.cpu(), self._targets)
         self._known = (self._known | present) & ~seen.broken.cpu()
+        self._broken = (self._broken | seen.broken.cpu()) & ~present
 
-    def _end_warmup(self, seen: Seen) -> None:
-        loss = seen.typical_loss()
-        level = loss > (1 - _PLATEAU) * self._loss or self.epoch >= _LONGEST_WARMUP
-        self._started |= level if self._warmup is None else self.epoch >= self._warmup
-        self._loss = loss
+    def _end_warmup(self, suspects: int) -> None:
+        """Early epochs misjudge hard rows, and late ones have memorised the wrong labels.
+
+        So the warm-up ends when the suspects stop changing, or start to vanish.
+        """
+        history = self._suspects = [*self._suspects[-_LONGEST_WARMUP:], suspects]
+        if self._warmup is not None:
+            self._started |= self.epoch >= self._warmup
+        elif self.task == "regression" or self.epoch >= self._longest_warmup:
+            self._started = True
+        elif self.epoch >= 3:
+            steady = max(history[-3:]) - min(history[-3:]) <= 0.003 * suspects
+            self._started |= steady or suspects < 0.85 * max(history[1:])
 
     def _judge(self, seen: Seen) -> None:
         device = seen.values.device
@@ -154,40 +179,38 @@ class RowTracker:
         targets, classes = self._targets.to(device), None
         if self.task == "classification":
             targets, classes = targets[:, 0].long(), running.shape[1]
-            last = self._transition if self._started and self._transition is not None else None
-            verdict, transition = network.judge_labels(
-                running, targets, known, None if last is None else last.to(device)
-            )
-            self._transition = transition.cpu()
+            verdict = network.judge_labels(running, targets, known)
         else:
             verdict = network.judge_residuals(running, known)
+        suspect = (verdict.scores > 0) & (known > 0)
+        self._end_warmup(int(suspect.sum()))
         poison = self._poison.to(device)
         if seen.features is not None:
-            sound = seen.usable * (verdict.scores <= 0 if self._started else known)
+            sound = (seen.usable & ~poison & ~(suspect & (verdict.scores > 2))).float()
             poison = poison | (
-                network.find_poison(seen.features, targets, sound * ~poison * 1.0, classes)
-                & seen.usable
+                network.find_poison(seen.features, targets, sound, classes) & seen.usable
             )
             if self.scoring == "spectral":
-                share = float((known * (verdict.scores > 0)).sum() / known.sum().clamp_min(1))
-                verdict = network.judge_gradients(
-                    seen.features, seen.slopes(), seen.usable.float(), share
-                )
-        scores = verdict.scores.maximum(torch.where(poison, 20.0, -torch.inf))
-        flagged = (scores > 0) & (known > 0) & (poison | self._started)
-        if self._warmup is not None and not self._started:
-            flagged = flagged & False
+                share, usable = float(suspect.sum() / known.sum().clamp_min(1)), seen.usable.float()
+                verdict = network.judge_gradients(seen.features, seen.slopes(), usable, share)
+        self._poison = poison.cpu()
+        self._publish(verdict, poison, known, None if classes is None else targets)
+
+    def _publish(
+        self, verdict: network.Verdict, poison: Tensor, known: Tensor, labels: Tensor | None
+    ) -> None:
+        scores = verdict.scores.masked_fill(poison, _CERTAIN).maximum(verdict.scores) * known
+        # Poison is learned quickly, so only a warm-up of a given length holds it back.
+        flagged = (scores > 0) & ((poison & (self._warmup is None)) | self._started)
         if self._bound is not None:
             flagged &= ~network.within_quota(scores, known, self._bound)
-        if classes is not None:
-            flagged &= ~network.class_minimum(scores, targets, known, classes)
+        if labels is not None:
+            flagged &= ~network.class_minimum(scores, labels, known, self._running.shape[1])
         weights = (~flagged).float()
         if self.mode == "reweight" and self._started and self._bound != 0:
-            weights = torch.where((scores <= 0) & (known > 0), verdict.weights, weights)
-        broken = seen.broken | (self.scores.to(device).isposinf() & (known == 0))
-        self._poison = poison.cpu()
-        self.scores = (scores * known).masked_fill(broken, torch.inf).cpu()
-        self.outliers, self.weights = (flagged | broken).cpu(), weights.masked_fill(broken, 0).cpu()
+            weights = torch.where(scores < 0, verdict.weights, weights)
+        self.scores = scores.cpu().masked_fill(self._broken, torch.inf)
+        self.outliers, self.weights = flagged.cpu() | self._broken, weights.cpu() * ~self._broken
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write every row's index, score, weight and flag, most suspect first.

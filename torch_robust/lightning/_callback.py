@@ -122,6 +122,7 @@ class RobustFilter(Callback):
         self._undo.enter_context(self._scorer.hook.handle)
         self._undo.enter_context(WeakHook(self, head).handle)
         self._rank = trainer.global_rank
+        self._settings["epochs"] = trainer.max_epochs if (trainer.max_epochs or 0) > 0 else None
         if trainer.ckpt_path is None and trainer.current_epoch == 0:
             self._tracker = None
 
