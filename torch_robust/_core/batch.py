@@ -11,7 +11,7 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .numeric import full_precision, seed_from
+from .numeric import constant, full_precision, seed_from
 from .problem import Problem
 from .rows import Rows
 
@@ -31,7 +31,7 @@ class Layout:
         return value.expand((*self.batch, *tail)).reshape(math.prod(self.batch), *tail)
 
     def per_problem(self, value: float | Tensor, like: Tensor) -> Tensor:
-        return self.flatten(torch.as_tensor(value, dtype=like.dtype, device=like.device), 0)
+        return self.flatten(constant(value, like), 0)
 
     def restore(self, value: Tensor) -> Tensor:
         return value.reshape((*self.batch, *value.shape[1:]))

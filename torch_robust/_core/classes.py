@@ -13,6 +13,7 @@ from .label_noise import one_hot
 from .linalg import Factor, factorize
 from .numeric import positive, unit
 from .rows import Rows
+from .scale import without_dead_columns
 from .select import quantile
 
 
@@ -44,9 +45,8 @@ def standard_of(x: Tensor, weights: Tensor) -> Standard:
     variance = share @ squares
     kurtosis = share @ squares.div_(positive(variance)).square_()
     varies = variance > (8 * torch.finfo(x.dtype).eps * centre).square()
-    return Standard(
-        centre, torch.where(varies, variance * (kurtosis / 3).clamp_min(1), torch.inf).sqrt()
-    )
+    variance = without_dead_columns(variance * varies * (kurtosis / 3).clamp_min(1))
+    return Standard(centre, variance.sqrt().masked_fill(~varies, torch.inf))
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from .linalg import Factor
 from .numeric import positive, signs, unit
 from .problem import Problem
 from .rows import Rows
-from .scale import mean_and_variance, median_and_spread
+from .scale import mean_and_variance, mean_square_limit, median_and_spread
 from .select import draw, spread_levels
 
 _POWER_STEPS = 4
@@ -84,6 +84,30 @@ def _top_component(rows: Rows, share: Tensor, gram: Tensor, seed: int) -> Tensor
     for _ in range(4 * _POWER_STEPS):
         vector = unit(vector @ correlation)
     return rows.forward(vector * scale)
+
+
+def has_structure(
+    problem: Problem, kept: Tensor, gram: Tensor, factor: Factor, hints: Tensor
+) -> Tensor:
+    """Whether the search is worth its cost: the columns are correlated, or predict a hint.
+
+    A cluster does one or the other, and this takes a single pass over the rows.
+    """
+    mass, d = positive(kept.sum(-1)), problem.d
+    covariance = gram / mass[:, None, None]
+    if problem.bias:
+        covariance = (covariance - covariance[:, -1:].mT * covariance[:, -1:])[:, :d, :d]
+    scale = positive(covariance.diagonal(dim1=-2, dim2=-1)).rsqrt()[:, None]
+    pairs = torch.full_like(mass, max(d * (d - 1) / 2, 1))
+    correlated = mass * (covariance * scale * scale.mT).triu(1).square().sum((1, 2)) / pairs
+    hints = _standardize(hints, (kept / mass[:, None])[..., None]).mul_(kept[:, None])
+    predicted = factor.whiten(problem.rows.adjoint(hints)).square().sum(-1).amax(-1) / d
+    # The hints are squares, whose tails make this statistic larger than a Gaussian's would be.
+    return (
+        (correlated > mean_square_limit(2.5, pairs))
+        | (predicted > 1.4 * mean_square_limit(2.5, mass * 0 + d))
+        | (d < 3)
+    )
 
 
 def find_halfspaces(

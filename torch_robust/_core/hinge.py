@@ -8,6 +8,7 @@ matrix per step, as in Newton's method.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -69,6 +70,8 @@ def _step(problem: Problem, point: _Point, _: int) -> tuple[_Point, loop.Progres
 
 def solve_hinge(problem: Problem, max_iter: int = 100) -> tuple[Tensor, Tensor, Tensor]:
     """The parameters, ``converged`` and ``n_iter``."""
+    # The weights of the last steps span too many orders of magnitude for float32.
+    problem = replace(problem, rows=replace(problem.rows, rough=False))
     one = torch.ones_like(problem.y)
     start = _Point(problem.zeros(), one / 2, one / 2, one, 2 * one)
     point, converged, n_iter = loop.iterate(_step, problem, start, max_iter)

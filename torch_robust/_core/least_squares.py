@@ -10,6 +10,7 @@ from torch import Tensor
 from .linalg import Factor
 from .numeric import choose, eps, positive, signs
 from .problem import Problem
+from .scale import without_dead_columns
 
 
 class Gram(NamedTuple):
@@ -95,20 +96,19 @@ def leverage(problem: Problem, factor: Factor) -> Tensor:
 def column_variances(problem: Problem, kept: Tensor) -> Tensor:
     """``(B, p)`` variances of the columns (mean squares without a bias); 0 for the intercept."""
     mean, square = problem.rows.moments(kept)
-    if not problem.bias:
-        return square
-    return torch.nn.functional.pad((square - mean.square())[:, :-1].clamp_min(0), (0, 1))
+    variances = (square - mean.square() * problem.bias)[:, : problem.d].clamp_min(0)
+    return torch.nn.functional.pad(without_dead_columns(variances), (0, int(problem.bias)))
 
 
 def ridge_by_cross_validation(problem: Problem, kept: Tensor) -> Tensor:
-    """``(B,)`` penalty on standardised columns with the least generalised cross-validation error."""
+    """The ``(B,)`` penalty on standardised columns, by generalised cross-validation."""
     mass = problem.shards.sum(kept)[:, None, None]
     gram = problem.rows.gram(kept) / mass
     y = problem.y
     if problem.bias:
         y = y - problem.shards.sum(y * kept[:, None])[..., None] / mass
         gram = gram - gram[:, -1:].mT * gram[:, -1:]
-    scale = positive(gram.diagonal(dim1=-2, dim2=-1)[:, None, : problem.d]).rsqrt()
+    scale = positive(column_variances(problem, kept)[:, None, : problem.d]).rsqrt()
     cross = problem.rows.adjoint(y * kept[:, None])[..., : problem.d] * scale / mass
     values, vectors = torch.linalg.eigh(gram[:, : problem.d, : problem.d] * scale * scale.mT)
     grid = 2.0 ** torch.arange(-10, 12, dtype=y.dtype, device=y.device)[:, None]

@@ -29,9 +29,14 @@ def rate(margin: Tensor) -> Tensor:
     return margin.clamp_max(_LARGEST_LOG_RATE).exp()
 
 
+def _logistic(margin: Tensor, y: Tensor) -> Tensor:
+    """Several times faster than ``softplus``, and as exact in absolute terms."""
+    return margin.clamp_min(0).addcmul_(margin, y, value=-1).sub_(margin.abs().sigmoid_().log_())
+
+
 def _logistic_curvature(margin: Tensor) -> Tensor:
-    lesser = torch.sigmoid(-margin.abs())
-    return lesser * (1 - lesser)
+    lesser = margin.abs().neg_().sigmoid_()
+    return lesser.addcmul_(lesser, lesser, value=-1)
 
 
 def _half_poisson_deviance(margin: Tensor, y: Tensor) -> Tensor:
@@ -42,7 +47,7 @@ def _half_poisson_deviance(margin: Tensor, y: Tensor) -> Tensor:
 LOSSES = {
     "squared": Loss(lambda m, y: (m - y).square() / 2, lambda m, y: m - y, torch.ones_like),
     "logistic": Loss(
-        lambda m, y: -torch.nn.functional.logsigmoid(signed(m, y)),
+        _logistic,
         lambda m, y: torch.sigmoid(m) - y,
         _logistic_curvature,
     ),

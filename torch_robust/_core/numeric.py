@@ -28,6 +28,11 @@ def unit(vectors: Tensor) -> Tensor:
     return vectors / positive(torch.linalg.vector_norm(vectors, dim=-1, keepdim=True))
 
 
+def constant(value: float | Tensor, like: Tensor) -> Tensor:
+    """A number or a tensor, on ``like``'s device and in its dtype."""
+    return value.to(like) if isinstance(value, Tensor) else like.new_full((), value)
+
+
 def choose(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
     """``torch.where`` with a condition on the leading dimensions."""
     return torch.where(condition[(...,) + (None,) * (yes.ndim - condition.ndim)], yes, no)

@@ -120,6 +120,14 @@ class Problem:
         weights = self._collect(self.weights[:, None], index, mine)[:, 0]
         return replace(self._subset(index, mine), weights=weights, unweighted=self.unweighted)
 
+    def in_float32(self) -> Problem:
+        """A copy of an in-memory problem."""
+        assert isinstance(self.rows.source, Tensor)
+        rows = replace(self.rows, source=self.rows.source.float(), dtype=torch.float32)
+        return replace(
+            self, rows=rows, y=self.y.float(), weights=self.weights.float(), l2=self.l2.float()
+        )
+
     def at_levels(self, levels: Tensor) -> Problem:
         """The rows at ``levels`` of the cumulative weight, each with weight 1."""
         return self._subset(*select.draw(self.weights, levels, self.shards))

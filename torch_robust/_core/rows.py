@@ -91,14 +91,14 @@ class Rows:
     def forward(self, theta: Tensor) -> Tensor:
         """``theta @ X.T``: ``(B, k, p)`` to ``(B, k, n)``."""
         coef = theta[..., :-1] if self.ones else theta
-        out = self._per_row(lambda block: coef @ block.mT, theta.shape[1], whole=True)
+        out = self._per_row(lambda block: _project(coef, block), theta.shape[1], whole=True)
         return out.add_(theta[..., -1:]) if self.ones else out
 
     def adjoint(self, values: Tensor) -> Tensor:
         """``values @ X`` over all rows: ``(B, k, n)`` to ``(B, k, p)``."""
         total = self.zeros(values.shape[1], self.source.shape[2])
         for span, block in self.blocks(whole=True):
-            total = total + values[..., span] @ block
+            total = total + _combine(values[..., span], block)
         if self.ones:
             total = torch.cat([total, values.sum(-1, keepdim=True)], -1)
         return self.shards.add(total)
@@ -109,14 +109,14 @@ class Rows:
         dtype = torch.float32 if self.rough else self.dtype
         total = self.zeros(self.p, self.p)
         for span, block in self.blocks():
-            # Many small problems go a few at a time, to keep the weighted copy in cache.
-            step = max(block_size(block.device) // max(block.shape[1] * d, 1), 1)
+            step = _problems_per_block(block)
             for start in range(0, self.batch, step):
                 some = slice(start, start + step)
                 part, share = block[some].to(dtype), weights[some, None, span].to(dtype)
-                _add_lower_product(total[some], part.mT * share, part)
+                weighted = part.mT * share
+                _add_lower_product(total[some], weighted, part)
                 if self.ones:
-                    total[some, d:, :d] += share @ part
+                    total[some, d, :d] += weighted.sum(-1)
         if self.ones:
             total[:, d, d] = weights.sum(-1)
         return self.shards.add(total.tril() + total.tril(-1).mT)
@@ -143,10 +143,12 @@ class Rows:
             if transform is None:
                 length = torch.linalg.vector_norm(block, dim=-1)
                 return (length.hypot(length.new_ones(())) if self.ones else length)[:, None]
-            image = transform[..., : block.shape[-1]] @ block.mT
-            if self.ones:
-                image = image.add_(transform[..., -1:])
-            return image.square_().sum(1, keepdim=True).sqrt_()
+            step, parts = _problems_per_block(block), []
+            for matrix, part in zip(transform.split(step), block.split(step), strict=True):
+                image = matrix[..., : block.shape[-1]] @ part.mT
+                image = image.add_(matrix[..., -1:]) if self.ones else image
+                parts.append(image.square_().sum(1, keepdim=True))
+            return torch.cat(parts).sqrt_()
 
         return self._per_row(lengths, 1, whole=transform is None)[:, 0]
 
@@ -155,7 +157,7 @@ class Rows:
         q = min(scale.shape[-1], self.source.shape[2])
 
         def squares(block: Tensor) -> Tensor:
-            block = block[..., :q] if centre is None else block[..., :q] - centre
+            block = block[..., :q] if centre is None else block[..., :q] - centre[..., :q]
             return scale[..., :q].square() @ block.square().mT
 
         return self._per_row(squares, 1)[:, 0]
@@ -171,13 +173,14 @@ class Rows:
             unusable = None if self.unusable is None else self.unusable.gather(-1, index)
             chosen = replace(self, source=self.source[problems, index], unusable=unusable)
             return chosen.dense()
-        out = self.zeros(index.shape[1], self.source.shape[2])
+        # Each row is written to a slot that asks for it, or to a spare one at the end.
+        count = index.shape[1]
+        slots = index.new_full((self.batch, self.n + 1), count)
+        slots.scatter_(1, index, torch.arange(count, device=index.device).expand_as(index))
+        out = self.zeros(count + 1, self.source.shape[2])
         for span, block in self.blocks():
-            if block.shape[1]:
-                inside = (index >= span.start) & (index < span.stop)
-                local = (index - span.start).clamp(0, block.shape[1] - 1)
-                out = torch.where(inside[..., None], block[problems, local], out)
-        return self._with_ones(out)
+            out[problems, slots[:, span]] = block
+        return self._with_ones(out[problems, slots.gather(1, index)])
 
     def columns(self, index: Tensor) -> Rows:
         """The design restricted to ``(B, s)`` of the source's columns, held in memory."""
@@ -190,9 +193,15 @@ class Rows:
 
     def dense(self) -> Tensor:
         """The prepared design as one tensor."""
-        out = self.zeros(self.n, self.p)
-        for span, block in self.blocks(whole=True):
-            out[:, span, : block.shape[-1]] = block
+        # A few columns are multiplied faster when each is contiguous.
+        out = self.zeros(self.p, self.n).mT if self.p <= 32 else self.zeros(self.n, self.p)
+        features = out[..., : self.source.shape[2]]
+        for span, block in replace(self, shift=None, unusable=None).blocks(whole=True):
+            features[:, span] = block
+        if self.shift is not None:
+            features.sub_(self.shift)
+        if self.unusable is not None:
+            features.masked_fill_(self.unusable[..., None], 0)
         if self.ones:
             out[..., -1] = 1
         return out
@@ -200,9 +209,11 @@ class Rows:
     def take(self, problems: Tensor) -> Rows:
         """Some of the problems. A stream holds one problem and is never split."""
         assert isinstance(self.source, Tensor)
+        flip = self.source.mT.is_contiguous()
+        chosen = (self.source.mT if flip else self.source).index_select(0, problems)
         return replace(
             self,
-            source=self.source.index_select(0, problems),
+            source=chosen.mT if flip else chosen,
             shift=None if self.shift is None else self.shift[problems],
             unusable=None if self.unusable is None else self.unusable[problems],
         )
@@ -219,6 +230,28 @@ class Rows:
                 out = self.zeros(k, self.n) if out is None else out
                 out[..., span] = apply(block)
         return self.zeros(k, self.n) if out is None else out
+
+
+def _problems_per_block(block: Tensor) -> int:
+    """Many small problems go a few at a time, to keep a working copy in cache."""
+    return max(block_size(block.device) // max(block.shape[1] * block.shape[2], 1), 1)
+
+
+def _halves(block: Tensor, k: int) -> bool:
+    """BLAS gives one vector product a single thread, but spreads a batch of them over all."""
+    return len(block) == k == 1 and block.shape[1] % 2 == 0 and block.numel() > 2**19
+
+
+def _project(coef: Tensor, block: Tensor) -> Tensor:
+    if _halves(block, coef.shape[1]):
+        return (coef.expand(2, -1, -1) @ block[0].unflatten(0, (2, -1)).mT).view(1, 1, -1)
+    return coef @ block.mT
+
+
+def _combine(values: Tensor, block: Tensor) -> Tensor:
+    if _halves(block, values.shape[1]):
+        return (values.reshape(2, 1, -1) @ block[0].unflatten(0, (2, -1))).sum(0, keepdim=True)
+    return values @ block
 
 
 def _add_lower_product(total: Tensor, left: Tensor, right: Tensor) -> None:

@@ -29,6 +29,23 @@ def mean_and_variance(
     return mean, shards.sum((values - mean[..., None]).square() * weights) / mass
 
 
+def without_dead_columns(variances: Tensor) -> Tensor:
+    """``(..., d)`` column variances, with the few tiny ones among many alike raised.
+
+    Embeddings have dimensions that hold only rounding error. Standardised like the others, they
+    would get huge coefficients, and the least change of an input would decide the prediction.
+    Columns on unrelated scales are left as they are.
+    """
+    if variances.shape[-1] < 64:
+        return variances
+    typical = quantile(variances, variances.sign(), 0.5)[..., None]
+    few = (variances < typical / 100).logical_and(variances > 0).sum(-1, True) < variances.shape[
+        -1
+    ] / 10
+    alike = few & (variances.amax(-1, True) < 1e4 * typical)
+    return variances.maximum(typical / 10 * alike * variances.sign())
+
+
 def cutoff(count: Tensor, spare: Tensor, crowding: Tensor | None = None) -> Tensor:
     """Standard deviations beyond which a residual is corrupt, among ``count`` rows.
 

@@ -66,8 +66,8 @@ def keep_below(
 
     Sharing makes the result independent of the row order, of the device and of the sharding.
     """
-    side = (limit[..., None] - values).sign_()
-    under, tied = weights * side.clamp_min(0), weights * (1 - side.abs_())
+    under = values.clone().lt_(limit[..., None]).mul_(weights)
+    tied = values.clone().eq_(limit[..., None]).mul_(weights)
     taken, available = shards.add(torch.stack([under.sum(-1), tied.sum(-1)]))
     share = ((mass - taken) / positive(available)).clamp(0, 1)
     return under.addcmul_(tied, share[..., None])

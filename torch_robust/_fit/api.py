@@ -28,7 +28,7 @@ from .result import Fit
 from .screen import Screened, rows_needed, screen
 from .squared import fit_squared
 
-_PART = 2**20  # elements of x below which a batch is not worth splitting
+_PART = 3_000_000  # elements of x below which a batch is not worth splitting
 _MOST_PARTS = 16
 
 

@@ -82,7 +82,7 @@ def _tails_too_heavy(problem: Problem, fit: Optimum) -> Tensor:
     residuals = _LOGISTIC.slope(margins, problem.y) * weights[:, None]
     curvature = _LOGISTIC.curvature(margins[:, 0]) * weights
     bends = torch.cat([margins * margins.abs(), margins.abs()], 1)
-    return disagreement(problem, bends, residuals, curvature, fit.factor).amax(-1) > 2.2
+    return disagreement(problem, bends, residuals, curvature, fit.factor).amax(-1) > 2.5
 
 
 def _investigate(problem: Problem, noise: _Noise) -> _Noise:

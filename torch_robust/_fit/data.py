@@ -15,7 +15,7 @@ from tqdm import tqdm
 from .._core.batch import Layout, layout_of
 from .._core.rows import Stream, block_size
 from .convert import as_tensor, column_names, device_of, result_dtype
-from .loaders import in_dataset_order
+from .loaders import in_dataset_order, start_reading
 from .options import Options
 
 MAX_COLUMNS = 16384  # the d by d matrices of a dense fit take 2 GB each at this size
@@ -57,9 +57,7 @@ def is_loader(x: Any) -> bool:
 
 
 def _pairs(loader: Any, device: torch.device | None) -> Iterator[tuple[Tensor, Tensor]]:
-    with torch.random.fork_rng(devices=[]):  # starting a DataLoader draws a seed
-        batches = iter(loader)
-    for batch in batches:
+    for batch in start_reading(loader):
         if not isinstance(batch, list | tuple) or len(batch) != 2:
             raise TypeError(
                 f"without y, x must yield (features, targets) batches, not {type(batch).__name__}"

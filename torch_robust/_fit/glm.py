@@ -12,7 +12,13 @@ from torch import Tensor
 
 from .._core import least_squares as ls
 from .._core import loop
-from .._core.halfspace import Halfspaces, disagreement, find_halfspaces, remoteness_of
+from .._core.halfspace import (
+    Halfspaces,
+    disagreement,
+    find_halfspaces,
+    has_structure,
+    remoteness_of,
+)
 from .._core.losses import Loss
 from .._core.newton import Optimum, newton
 from .._core.numeric import pick, positive
@@ -24,7 +30,7 @@ from .outcome import Outcome
 
 MAX_CLUSTERS = 3
 _WEAK_PRIOR = 0.125  # precision of each standardised coefficient where the rows are plenty
-_GLANCE = 63  # rows that give the columns' medians
+_GLANCE = 31  # rows that give the columns' medians
 _REMOTE = 30  # standard deviations, on average over the columns
 _CUTS = (0.9, 1.2, 1.5, 1.8, 2.1, 2.5, 3.2)  # standard deviations along a direction
 _SUSPECT = 4.0  # standard errors between a group and the fit
@@ -135,11 +141,22 @@ def suspect_groups(
 
 def in_doubt(problem: Problem, loss: Loss, fit: Optimum) -> Tensor:
     """Whether the plain fit shows any sign of a remote row or a disagreeing group."""
-    _, _, distance, remoteness = suspect_groups(problem, loss, fit, steps=2)
-    typical = (remoteness * problem.weights).sum(-1) / problem.total
-    farthest = (remoteness * problem.weights.sign()).amax(-1)
-    remote = farthest > typical * mean_square_limit(5.0, typical * 0 + problem.p)
-    return remote | (distance > 3.4).any(-1) | ~fit.converged
+    weights = problem.weights
+    gram = problem.rows.gram(weights)
+    factor = problem.factor(gram, problem.ridge(weights))
+    remoteness = remoteness_of(problem, factor) * weights.sign()
+    typical = (remoteness * weights).sum(-1) / problem.total
+    remote = remoteness.amax(-1) > typical * mean_square_limit(5.3, typical * 0 + problem.p)
+    excess = loss.slope(fit.margins, problem.y).square_() - loss.curvature(fit.margins)
+    unclear = has_structure(
+        problem, weights, gram, factor, torch.cat([remoteness[:, None], excess], 1)
+    )
+
+    def search(problem: Problem, fit: Optimum) -> Optimum:
+        distance = suspect_groups(problem, loss, fit, steps=2)[2]
+        return fit._replace(converged=fit.converged & (distance < 3.4).all(-1))
+
+    return remote | ~loop.revise(unclear & ~remote, search, problem, fit).converged
 
 
 class Quarantine(NamedTuple):

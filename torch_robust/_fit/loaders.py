@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -17,6 +17,12 @@ from torch.utils.data import (
 )
 
 _WHOLE_DATASET = (SequentialSampler, RandomSampler, WeightedRandomSampler)
+
+
+def start_reading(loader: Iterable[Any]) -> Iterator[Any]:
+    """``iter(loader)``. A DataLoader draws a seed for that, from the default device's state."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        return iter(loader)
 
 
 def covered_indices(loader: DataLoader[Any]) -> Sequence[int]:

@@ -147,7 +147,8 @@ def _step(task: Regression, before: Inliers, changed: int) -> tuple[Inliers, loo
     problem = task.problem
     fit = _refit(task, before, changed)
     kept, variance = _judge(task, fit)
-    late = fit.n_iter >= _FREE_STEPS
+    few = problem.shards.sum((kept - fit.kept).abs_()) <= 2
+    late = (fit.n_iter >= _FREE_STEPS) | (few & (fit.n_iter >= 3))
     kept = kept.maximum(fit.kept * late[:, None])
     changes = ls.changed_rows(problem, fit.gram, kept)
     steady = ((variance - fit.variance).abs() <= 0.05 * variance).all(-1) | late
@@ -190,20 +191,25 @@ def readmit(task: Regression, theta: Tensor, variance: Tensor) -> Inliers:
     return settle(task, Inliers(theta, residuals, kept, variance, gram, factor, going, going * 0))
 
 
-def rescue(task: Regression, fit: Inliers, leverage: Tensor) -> Inliers:
+def unpredicted(problem: Problem, fit: Inliers, leverage: Tensor) -> Tensor:
+    """The weights of dropped rows that are within the error of the fit's own prediction."""
+    scores = scale.mean_square(fit.residuals.square(), fit.variance)
+    plausible = scores.div_(1 + leverage).le_(scale.WINDOW**2).mul_(leverage.clone().gt_(0.25))
+    return plausible.mul_(problem.weights - fit.kept)
+
+
+def rescue(task: Regression, fit: Inliers) -> Inliers:
     """Give a hearing to dropped rows that the fit cannot predict, such as a rare category's.
 
     Some of them may be corrupt too, so they enter under an absolute loss, which takes their median.
     """
 
-    def unpredicted(task: Regression, fit: Inliers, leverage: Tensor) -> Tensor:
-        scores = scale.mean_square(fit.residuals.square(), fit.variance)
-        plausible = (leverage > 0.25) & (scores <= scale.WINDOW**2 * (1 + leverage))
-        return (task.problem.weights - fit.kept) * plausible
+    def guests_of(problem: Problem, fit: Inliers) -> Tensor:
+        return unpredicted(problem, fit, ls.leverage(problem, fit.factor))
 
     def hear(task: Regression, fit: Inliers) -> Inliers:
         problem, kept = task.problem, fit.kept
-        guests = unpredicted(task, fit, ls.leverage(problem, fit.factor))
+        guests = guests_of(problem, fit)
         for step in range(20):
             scores = scale.mean_square(fit.residuals.square(), fit.variance)
             pull = scores.clamp_min(1).rsqrt() * (guests > 0)
@@ -214,7 +220,7 @@ def rescue(task: Regression, fit: Inliers, leverage: Tensor) -> Inliers:
         fit = fit._replace(kept=kept + guests * (pull > 0.3), n_iter=fit.n_iter * 0)
         return settle(task, _refit(task, fit, problem.n))
 
-    needed = task.problem.shards.sum(unpredicted(task, fit, leverage)) > 0
+    needed = task.problem.shards.sum(guests_of(task.problem, fit)) > 0
     return loop.revise(needed, hear, task, fit)
 
 

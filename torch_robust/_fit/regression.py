@@ -1,6 +1,6 @@
 """The automatic recipe for least squares.
 
-On a subsample: Torrent from all rows, then readmission. Where the outcome looks like a Gaussian
+On a subsample: Torrent, then readmission. Where the outcome looks like a Gaussian
 cloud with Gaussian noise, that is the answer. Elsewhere more starts compete, and the filter holds
 out any cluster that the other rows contradict. The winner is then settled on all rows.
 """
@@ -9,27 +9,37 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._core import least_squares as ls
 from .._core import loop, scale
-from .._core.halfspace import Halfspaces, disagreement, find_halfspaces, offsets, remoteness_of
+from .._core.halfspace import (
+    Halfspaces,
+    disagreement,
+    find_halfspaces,
+    has_structure,
+    offsets,
+    remoteness_of,
+)
 from .._core.numeric import pick, positive
 from .._core.problem import Problem
 from .._core.rows import Rows
 from .._core.select import quantile
 from ..functional._torrent import random_start, run_torrent
-from .readmit import Inliers, Regression, readmit, rescue, trimmed_variance
+from .readmit import Inliers, Regression, readmit, rescue, trimmed_variance, unpredicted
 
 _ISOLATED = 2.5  # separation at which a group is a cluster of its own
 _CONTRADICTED = 4.0  # standard errors between a group and the fit
 _MAX_CLUSTERS = 4
+_WILD = 5.0
+_CURVE_TRUST = (6.0, 15.0)
 
 
 def sample_size(problem: Problem) -> int:
-    return max(2000, 12 * problem.p)
+    return max(2000, 10 * problem.p)
 
 
 def random_starts(problem: Problem, thorough: bool = False) -> int:
@@ -46,10 +56,10 @@ def _trimming(task: Regression) -> float | None:
     return share if share < (1 - problem.p / problem.n) / 2 else None
 
 
-def _descend(task: Regression, start: Tensor | None = None) -> Inliers:
+def _descend(task: Regression, start: Tensor | None = None, tol: float = 0.1) -> Inliers:
     """Torrent from the rows in ``start``, then readmission."""
     problem = task.problem
-    rough = run_torrent(problem, _trimming(task), -1, start=start, max_iter=30, tol=0.15)
+    rough = run_torrent(problem, _trimming(task), -1, start=start, max_iter=30, tol=tol)
     residuals = problem.residuals(rough.theta)
     return readmit(task, rough.theta, trimmed_variance(task, rough.theta, residuals, rough.weights))
 
@@ -63,38 +73,60 @@ def _clusters(
 ) -> tuple[Halfspaces, Tensor, Tensor]:
     """Candidate groups among the kept rows, their members, and how far the fit is from each."""
     kept = fit.kept
-    misfit = scale.mean_square(fit.residuals.square(), fit.variance)
-    hints = torch.stack([-remoteness, misfit, problem.y_squares][:steps], 1) * kept.sign()[:, None]
+    hints = _hints(problem, fit, remoteness, steps)
     found, _ = find_halfspaces(problem, kept, fit.gram.matrix, fit.factor, hints, steps)
     members = found.contain(problem.rows)
     residuals = fit.residuals * fit.variance.rsqrt()[..., None] * kept[:, None]
     return found, members, disagreement(problem, members, residuals, kept, fit.factor)
 
 
-def _in_doubt(problem: Problem, fit: Inliers, remoteness: Tensor) -> Tensor:
-    """Whether the kept rows or their residuals show anything that Gaussian data would not."""
-    mass = fit.kept.sum(-1)
-    squares = fit.residuals.square() * fit.kept.sign()[:, None]
-    second, spread = scale.mean_and_variance(squares, fit.kept[:, None])
-    kurtosis = (spread / positive(second.square())).mean(1) - 1.85  # Gaussian, within the cut-off
-    typical = (remoteness * fit.kept).sum(-1) / mass
-    farthest = (remoteness * fit.kept.sign()).amax(-1)
-    found, _, distance = _clusters(problem, fit, remoteness, steps=2)
-    return (
-        (mass < 0.62 * problem.total)
-        | (kurtosis.abs() > 0.15 + 9 / mass.sqrt())
-        | (farthest > typical * scale.mean_square_limit(4.5, mass * 0 + problem.p))
-        | ((distance > 3.5) | (found.separation > _ISOLATED)).any(-1)
-        | ~fit.converged
+def _hints(problem: Problem, fit: Inliers, remoteness: Tensor, count: int) -> Tensor:
+    misfit = scale.mean_square(fit.residuals.square(), fit.variance)
+    return torch.stack([-remoteness, misfit, problem.y_squares][:count], 1).mul_(
+        fit.kept.sign()[:, None]
     )
 
 
+def _in_doubt(problem: Problem, fit: Inliers, remoteness: Tensor) -> Tensor:
+    """Whether the kept rows or their residuals show anything that Gaussian data would not."""
+    mass, hints = fit.kept.sum(-1), _hints(problem, fit, remoteness, 2)
+    mean, spread = scale.mean_and_variance(hints, fit.kept[:, None])
+    freedom = scale.output_freedom(fit.residuals, fit.kept)
+    kurtosis = spread[:, 1] / positive(mean[:, 1].square()) * freedom - 1.9  # 0 if Gaussian
+    leverage = remoteness if problem.p <= 128 else ls.leverage(problem, fit.factor)
+    farthest = hints[:, 0].amin(-1) / mean[:, 0]
+    doubt = (
+        (mass < 0.62 * problem.total)
+        | (kurtosis.abs() > 0.2 + 14 / mass.sqrt())
+        | (farthest > scale.mean_square_limit(5.3, mass * 0 + problem.p))
+        | ~fit.converged
+        | (unpredicted(problem, fit, leverage).sum(-1) > 0)
+    )
+
+    def search(problem: Problem, fit: Inliers) -> Inliers:
+        found, _, distance = _clusters(problem, fit, _remoteness(problem, fit), steps=2)
+        return fit._replace(
+            converged=((distance < _CONTRADICTED) & (found.separation < _ISOLATED)).all(-1)
+        )
+
+    unclear = ~doubt & has_structure(problem, fit.kept, fit.gram.matrix, fit.factor, hints)
+    return doubt | ~loop.revise(unclear, search, problem, fit).converged
+
+
 def _cost(problem: Problem, fit: Inliers) -> Tensor:
-    """Minus the log-likelihood per row, with a fixed price for each dropped row."""
+    """Minus the log-likelihood per row, with a fixed price for each dropped row.
+
+    A fit that explains only a minority does not count, however exact it is.
+    """
     mass = fit.kept.sum(-1)
-    dropped = 1 - mass / problem.total
-    price = 2 + 2 * problem.p / mass
-    return fit.variance.log().mean(-1) / 2 + price.clamp_max(2.75) * dropped
+    price = (2 + 2 * problem.p / mass).clamp_max(2.75)
+    cost = fit.variance.log().mean(-1) / 2 + price * (1 - mass / problem.total)
+    explained = scale.mean_square(fit.residuals.square(), fit.variance).le_(25).mul_(fit.kept)
+    return cost.masked_fill(2 * explained.sum(-1) < problem.total, torch.inf)
+
+
+def _better(problem: Problem, fit: Inliers, other: Inliers) -> Inliers:
+    return loop.merge(_cost(problem, other) < _cost(problem, fit) - 1e-6, other, fit)
 
 
 def _compete(task: Regression, fit: Inliers) -> Inliers:
@@ -105,6 +137,7 @@ def _compete(task: Regression, fit: Inliers) -> Inliers:
     _, members, _ = _clusters(problem, fit, remoteness, steps=3)
     ordinary = remoteness <= 3 * quantile(remoteness, problem.weights, 0.5)[:, None]
     starts = [
+        problem.weights,
         problem.keep(offsets(x, problem.weights), None),
         problem.keep(offsets(problem.y, problem.weights), None) * ordinary,
         *(problem.weights * (1 - members.transpose(0, 1)) * ordinary),
@@ -117,8 +150,7 @@ def _compete(task: Regression, fit: Inliers) -> Inliers:
     many = task.take(problems // len(starts))
     others = _descend(many, torch.stack(starts, 1).flatten(0, 1))
     best = _cost(many.problem, others).view(size, -1).argmin(-1) + problems[:: len(starts)]
-    other = loop.take(others, best)
-    return loop.merge(_cost(problem, other) < _cost(problem, fit) - 1e-6, other, fit)
+    return _better(problem, fit, loop.take(others, best))
 
 
 def _hold_out_clusters(
@@ -161,11 +193,12 @@ def contradicted_rows(task: Regression) -> Tensor:
     return (fit.kept > 0) & (after.kept == 0) & (misfit > _CONTRADICTED**2)
 
 
-def _spare_curved_tails(task: Regression, fit: Inliers) -> Inliers:
+def _spare_curved_tails(trust: float, task: Regression, fit: Inliers) -> Inliers:
     """Take back rows whose misfit continues a curve that the kept rows already show.
 
     A linear model is often an approximation. Dropping the far end of a bend would fit the middle
-    better and predict the clean population worse.
+    better and predict the clean population worse. The curve is followed for at most ``trust``
+    standard deviations of the noise, since poison may lie further along it.
     """
     problem, kept = task.problem, fit.kept
     linear = problem.rows.dense()
@@ -175,6 +208,8 @@ def _spare_curved_tails(task: Regression, fit: Inliers) -> Inliers:
     bend = rows.forward(ls.solve(replace(problem, rows=rows, y=fit.residuals, l2=l2), kept))
     strength = (scale.mean_square(bend.square(), fit.variance) * kept).sum(-1) / (problem.d + 1)
     curved = strength > scale.mean_square_limit(_CONTRADICTED, strength * 0 + problem.d + 1)
+    reach = trust * fit.variance.sqrt()[..., None]
+    bend = bend.clamp(-reach, reach)
     unexplained = fit.residuals - fit.residuals.clamp(bend.clamp_max(0), bend.clamp_min(0))
     near = scale.mean_square(unexplained.square(), fit.variance) <= _CONTRADICTED**2
 
@@ -191,40 +226,65 @@ def _spare_curved_tails(task: Regression, fit: Inliers) -> Inliers:
 
 
 def _look_harder(task: Regression, fit: Inliers) -> Inliers:
+    return rescue(task, _hold_out_clusters(task, _compete(task, fit), _descend))
+
+
+def _first_fit(task: Regression) -> Inliers:
+    """A few steps from all rows but the wild ones, and more where they explain little.
+
+    Responses are in units of their median deviation, about their median. Many that are exactly
+    equal, yet no majority, are a code for "missing", and are left out of the start too.
+    """
     problem = task.problem
-    fit = _hold_out_clusters(task, _compete(task, fit), _descend)
-    enough = (problem.total >= 20 * problem.p) & ((problem.weights - fit.kept).sum(-1) > 0)
-    return loop.revise(enough, _spare_curved_tails, task, fit)
+    size = problem.y.abs().amax(1)
+    tied = size.clone().eq_(0).mul_(problem.weights)
+    share = (tied.sum(-1) / problem.total)[:, None]
+    start = torch.where(
+        (share > 0.2) & (share < 0.5), problem.weights - tied, size.le_(_WILD).mul_(problem.weights)
+    )
+    fit = _descend(task, start, tol=0.3)
+
+    def persist(task: Regression, fit: Inliers) -> Inliers:
+        return _better(task.problem, fit, _descend(task, fit.kept, tol=0.01))
+
+    return loop.revise(fit.variance.mean(-1) > 0.5, persist, task, fit)
 
 
 def _search(task: Regression) -> Inliers:
     problem = task.problem
     sample = problem.sample(sample_size(problem))
+    if sample.rows.rough and sample.n < problem.n:  # the search needs no more than float32 either
+        sample = sample.in_float32()
     bound = task.bound if sample.n == problem.n else _trimming(task)
-    small = replace(task, problem=sample, bound=bound)
-    fit = _descend(small)
-    if task.studentize:
-        fit = _look_harder(small, fit)
-    else:
-        fit = loop.revise(
-            _in_doubt(sample, fit, _remoteness(sample, fit)), _look_harder, small, fit
-        )
-    return fit if sample is problem else readmit(task, fit.theta, fit.variance)
+    grains = (task.grain.to(sample.y), task.column_grain.to(sample.y))
+    small = Regression(sample, *grains, bound, task.studentize)
+    fit = _first_fit(small)
+    remoteness = _remoteness(sample, fit)
+    doubt = (
+        torch.ones_like(fit.converged) if task.studentize else _in_doubt(sample, fit, remoteness)
+    )
+    fit = loop.revise(doubt, _look_harder, small, fit)
+    dropped = sample.weights - fit.kept
+    far = ((remoteness * dropped).sum(-1) * fit.kept.sum(-1)) > 1.7 * (remoteness * fit.kept).sum(
+        -1
+    ) * dropped.sum(-1)
+    curvable = (sample.total >= 20 * sample.p) & (dropped.sum(-1) >= 5) & (far | doubt)
+    for trust in _CURVE_TRUST:
+        before = fit.kept.sum(-1)
+        fit = loop.revise(curvable, partial(_spare_curved_tails, trust), small, fit)
+        curvable = fit.kept.sum(-1) > before
+    if sample is problem:
+        return fit
+    return rescue(task, readmit(task, fit.theta.to(problem.y), fit.variance.to(problem.y)))
 
 
 def _reconsider_ties(task: Regression, fit: Inliers) -> Inliers:
-    """Refit where the fit is one constant that many responses share exactly.
+    """Refit where the fit is one constant that most responses share exactly.
 
-    A tied minority is a code for "missing", and the model is in the other rows. A tied majority
-    is rounding or censoring if the features predict the other responses, and the truth if not.
+    That is rounding or censoring if the features predict the other responses, and else the truth.
     """
     problem = task.problem
     untied = problem.weights * (fit.kept == 0)
-
-    def from_the_others(task: Regression, fit: Inliers) -> Inliers:
-        other = _search(task.on(task.problem.weights - fit.kept))
-        return readmit(task, other.theta, other.variance)
-
     step = quantile(fit.residuals.abs(), untied[:, None], 0.5, problem.shards)
     clipped = replace(problem, y=(fit.residuals / positive(step)[..., None]).clamp(-1, 1))
     weights = problem.weights[:, None]
@@ -233,10 +293,8 @@ def _reconsider_ties(task: Regression, fit: Inliers) -> Inliers:
     _, after = scale.mean_and_variance(rest, weights, problem.shards)
     explained = (1 - after / positive(before)).mean(-1) * problem.total / problem.d
     predicted = explained > scale.mean_square_limit(4.0, explained * 0 + problem.d)
-    minority = problem.shards.sum(untied) > problem.total / 2
     coarse = replace(task, grain=task.grain.maximum(step / 2))
-    fit = loop.revise(predicted & ~minority, lambda task, _: _search(task), coarse, fit)
-    return loop.revise(minority, from_the_others, task, fit)
+    return loop.revise(predicted, lambda task, _: _search(task), coarse, fit)
 
 
 def fit_regression(task: Regression) -> Inliers:
@@ -246,5 +304,4 @@ def fit_regression(task: Regression) -> Inliers:
     _, variation = scale.mean_and_variance(problem.y, fit.kept[:, None], problem.shards)
     tied = (variation <= task.floor(fit.theta)).all(-1)
     tied = tied & (problem.shards.sum(problem.weights - fit.kept) > 0)
-    fit = loop.revise(tied, _reconsider_ties, task, fit)
-    return rescue(task, fit, ls.leverage(problem, fit.factor))
+    return loop.revise(tied, _reconsider_ties, task, fit)

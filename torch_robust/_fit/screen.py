@@ -16,7 +16,8 @@ from .._core.shards import Shards
 from .data import Data
 from .options import Options
 
-_SMALL = 2**27  # n p^2 up to which a problem is cheap enough to copy and to solve in float64
+_SMALL = 2**27  # n p^2 up to which a problem is cheap enough to solve in float64
+_COPIED = 2**20  # n p up to which a prepared copy is held
 _ABSURD = 1e12  # times the typical size: a row this large would swallow the others in any sum
 _GLANCE = 31  # rows that give the typical size and centre
 
@@ -124,7 +125,7 @@ def screen(data: Data, options: Options, shards: Shards, n: int, seed: int) -> S
     problem = replace(problem, rows=rows, y=y, weights=weights, unweighted=unweighted)
 
     seen = _glance(problem, weights)
-    centre, rows = _centred(rows, seen.rows.dense().mT, options, small)
+    centre, rows = _centred(rows, seen.rows.dense().mT, options, n * d <= _COPIED)
     y_centre, y_scale = torch.zeros_like(seen.y[..., 0]), torch.ones_like(seen.y[..., 0])
     if options.loss == "squared":
         y_centre = median(seen.y) * options.bias
@@ -141,16 +142,16 @@ def screen(data: Data, options: Options, shards: Shards, n: int, seed: int) -> S
     )  # fmt: skip
 
 
-def _centred(rows: Rows, seen: Tensor, options: Options, small: bool) -> tuple[Tensor, Rows]:
+def _centred(rows: Rows, seen: Tensor, options: Options, copy: bool) -> tuple[Tensor, Rows]:
     """The columns' centre and the design about it. Large data near the origin is left there."""
     centre = median(seen) * options.bias
     rows = replace(rows, ones=options.bias)
-    if not small:
+    if not copy:
         reach = 3 if rows.dtype == torch.float32 else 30
         if not bool((centre.abs() > reach * median((seen - centre[..., None]).abs())).any()):
             return centre * 0, rows
     rows = replace(rows, shift=centre[:, None])
-    if small and isinstance(rows.source, Tensor):
+    if copy and isinstance(rows.source, Tensor):
         rows = Rows(rows.dense(), rows.dtype, shards=rows.shards)
     return centre, rows
 
@@ -160,7 +161,7 @@ def _roughened(problem: Problem) -> Problem:
     if problem.rows.dtype == torch.float32 or problem.n < 10 * problem.p:
         return problem
     rough = replace(problem, rows=replace(problem.rows, rough=True))
-    sample = rough.sample(2 * problem.p + 200)
+    sample = rough.sample(problem.p + 200)
     factor = sample.factor(sample.rows.gram(sample.weights))
     in_range = (factor.scale.log10().abs() < 12).all()
-    return rough if bool((factor.least_pivot() > 1e-2).all() & in_range) else problem
+    return rough if bool((factor.least_pivot() > 3e-3).all() & in_range) else problem

@@ -91,7 +91,7 @@ def _readmitted(task: Regression, estimate: Estimate) -> Outcome:
     best = problem.keep(ls.row_losses(residuals), None)
     task = replace(task, studentize=problem.n <= max(100, 10 * problem.p))
     fit = readmit(task, estimate.theta, trimmed_variance(task, estimate.theta, residuals, best))
-    fit = rescue(task, fit, ls.leverage(problem, fit.factor))
+    fit = rescue(task, fit)
     final = Estimate(fit.theta, fit.kept, fit.converged, estimate.n_iter + fit.n_iter)
     return _outcome(task, final, fit.residuals, fit.kept)
 
@@ -117,7 +117,7 @@ def _trimming(task: Regression, method: str) -> Outcome:
     else:
         # Small problems are where the start from all rows loses, and where more starts are cheap.
         starts = random_starts(problem, thorough=True) if problem.n <= 100 else 0
-        switch = switch_for(method.removeprefix("torrent_"))
+        switch = switch_for(method.removeprefix("torrent_"), p=problem.p)
         estimate = multistart_torrent(problem, rate, switch, starts, tol=_tol(rate) ** 1.5)
     if rate is None:
         return _readmitted(task, estimate)

@@ -42,14 +42,17 @@ class Seen(NamedTuple):
 
 
 def guess_task(targets: Tensor, outputs: int) -> str:
-    """Classification for integer labels, and for one output whose targets are all 0 or 1."""
-    if outputs > 1:
-        labels = targets.shape[1] == 1
-        soft = not labels and bool(
-            ((targets >= 0).all(1) & ((targets.sum(1) - 1).abs() < 1e-3)).all()
-        )
-        return "classification" if labels or soft else "regression"
-    return "classification" if bool(((targets == 0) | (targets == 1)).all()) else "regression"
+    """Classification for one label per row, for class probabilities, or for targets of 0 and 1.
+
+    Rows that were not observed are all zero.
+    """
+    if outputs == 1:
+        classes = bool(((targets == 0) | (targets == 1)).all())
+    else:
+        sums = targets.sum(1)
+        chances = (targets >= 0).all() & (((sums - 1).abs() < 1e-3) | (sums == 0)).all()
+        classes = targets.shape[1] == 1 or bool(chances)
+    return "classification" if classes else "regression"
 
 
 def as_rows(name: str, values: Any, count: int) -> Tensor:
@@ -111,7 +114,7 @@ class Observations:
         table = shards.add(table) / usable.clamp_min(1)[:, None]  # DDP may give a row to two ranks
         outputs, targets, *features = table.split([part.shape[1] for part in columns], 1)
         if task == "auto":
-            task = guess_task(targets[usable > 0], outputs.shape[1])
+            task = guess_task(targets, outputs.shape[1])
         if task == "regression":
             values, targets, labelled = targets - outputs, targets.expand_as(outputs), usable > 0
         else:

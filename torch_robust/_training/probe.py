@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from operator import length_hint
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from tqdm import tqdm
 
 from .._core.shards import Shards, default_shards
 from .._fit.convert import as_tensor
-from .._fit.loaders import covered_indices, over_indices
+from .._fit.loaders import covered_indices, over_indices, start_reading
 from .._fit.ranks import on_all_ranks, shards_of
 from .._fit.result import Fit
 from .batches import Unpack, call, evaluating, find_head, moved, unpack_batch, unwrapped
@@ -27,9 +28,16 @@ def _collect(
     device = next(model.parameters()).device
     calls: list[Tensor] = []
     features, targets = [], []
+    total = (
+        length_hint(batches)
+        if not isinstance(getattr(batches, "dataset", None), IterableDataset)
+        else None
+    )
     hook = head.register_forward_pre_hook(lambda _, inputs: calls.append(inputs[0]))
     with hook, evaluating(model, device):
-        for batch in tqdm(batches, desc="features", unit=" batches", disable=not progress):
+        for batch in tqdm(
+            start_reading(batches), "features", total, unit=" batches", disable=not progress
+        ):
             inputs, target = unpack(batch)
             calls.clear()
             call(model, moved(inputs, device))

@@ -111,11 +111,11 @@ class RowTracker:
 
     @property
     def wants_features(self) -> bool:
-        """Whether this epoch's update searches the features: at epochs 1, 2, 4, 8 and so on.
+        """Whether this epoch's update searches the features: at epochs 1, 3, 9, 27 and so on.
 
         With ``scoring="spectral"`` every update does.
         """
-        due = (self.epoch + 1).bit_count() == 1
+        due = 3**20 % (self.epoch + 1) == 0
         return self.scoring == "spectral" or (self.scoring == "both" and due)
 
     def observe(

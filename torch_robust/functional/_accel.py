@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.batch import algorithm
-from .._core.numeric import positive
+from .._core.numeric import constant, positive
 from ._oracle import Oracle
 
 
@@ -56,7 +56,7 @@ class Phase(NamedTuple):
 
 def column(value: float | Tensor, like: Tensor) -> Tensor:
     """A number or one value per problem, as ``(..., 1)``."""
-    return torch.as_tensor(value, dtype=like.dtype, device=like.device)[..., None]
+    return constant(value, like)[..., None]
 
 
 @algorithm

@@ -8,6 +8,7 @@ has settled.
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -23,7 +24,8 @@ from .._core.problem import Problem
 from .._core.rows import Rows
 from ._solution import Estimate, Solution, publish
 
-SWITCH = 0.02  # HYB solves exactly once at most this share of the rows enters the active set
+_FEW_PARAMETERS = 10  # up to here an exact solve costs no more than a gradient step
+_SWITCH = 0.05  # HYB solves exactly once at most this share of the rows enters the active set
 
 
 class _State(NamedTuple):
@@ -74,22 +76,24 @@ def run_torrent(
         if step_size is not None:
             mean = descent / positive(problem.shards.sum(kept))[:, None, None]
             direction = choose(settled, direction, step_size * mean)
-        elif switch < 1:
+        elif switch < 1 and next(updates):  # the first step has the active set's own matrix
             direction = direction * ls.step_length(problem, descent, direction, kept, ridge)
         theta = theta + direction
         residuals = problem.residuals(theta)
         losses = ls.row_losses(residuals)
         active = problem.keep(losses, contamination)
         objective = _objective(problem, theta, losses, active)
-        entered = problem.shards.sum((active - kept).clamp_min_(0))
-        changes = ls.changed_rows(problem, gram, active)
-        stable = settled & (changes == 0) & before.isfinite()
         stalled = (before - objective).abs() <= max(tol, 4 * eps(losses)) * objective
-        done = stable | stalled | ls.is_exact(problem, objective, active)
-        settled = entered <= switch * problem.total
+        done = stalled | ls.is_exact(problem, objective, active)
+        changes = torch.zeros_like(done, dtype=torch.long)
+        if switch >= 0:
+            changes = ls.changed_rows(problem, gram, active)
+            done |= settled & (changes == 0) & before.isfinite()
+            settled = problem.shards.sum((active - kept).clamp_min_(0)) <= switch * problem.total
         state = _State(theta, residuals, active, objective, settled, gram, factor)
         return state, loop.Progress(done, changes * settled)
 
+    updates = itertools.count()
     kept = problem.weights if start is None else start
     gram = ls.gram_of(problem, kept)
     factor = problem.factor(gram.matrix, problem.ridge(kept))
@@ -181,7 +185,8 @@ def torrent(
         sample_weight: ``(..., n)`` frequency weights.
         step_size: eta, for the gradient of the active rows' mean loss. By default the step is
             preconditioned and its length is exact.
-        switch: HYB's Delta, as a share of the rows. The default is 0.02.
+        switch: HYB's Delta, as a share of the rows. The default is 0.05, or 1 with at most
+            10 parameters, where solving is as cheap as stepping.
         n_starts: how many starts from random subsets to try besides the paper's, from all rows.
             They are what finds the answer when bad rows have leverage.
         max_iter: limit on the updates.
@@ -196,17 +201,20 @@ def torrent(
         tensor([2.])
     """
     check_fraction("contamination", contamination)
-    policy = switch_for(update, switch, step_size)
     problem, layout = pose(x, y, sample_weight, l2, bias, generator)
+    policy = switch_for(update, switch, step_size, problem.p)
     estimate = multistart_torrent(
         problem, contamination, policy, n_starts, step_size, max_iter, tol
     )
     return publish(estimate, layout, bias)
 
 
-def switch_for(update: str, switch: float | None = None, step_size: float | None = None) -> float:
-    """The ``switch`` of :func:`run_torrent` that gives the named update."""
-    policies = {"fc": 1.0, "gd": -1.0, "hyb": SWITCH if switch is None else switch}
+def switch_for(
+    update: str, switch: float | None = None, step_size: float | None = None, p: float = math.inf
+) -> float:
+    """The ``switch`` of :func:`run_torrent` that gives the named update, for ``p`` parameters."""
+    automatic = 1.0 if p <= _FEW_PARAMETERS and step_size is None else _SWITCH
+    policies = {"fc": 1.0, "gd": -1.0, "hyb": automatic if switch is None else switch}
     if update not in policies:
         raise ValueError(f"update={update!r} is unknown; choose 'fc', 'gd' or 'hyb'")
     if switch is not None and update != "hyb":

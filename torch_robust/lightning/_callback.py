@@ -79,7 +79,7 @@ class RobustFilter(Callback):
             "task": task,
         }  # fmt: skip
         self._tracker: RowTracker | None = None
-        self._undo = ExitStack()
+        self._used, self._undo = False, ExitStack()
         self._loader: DataLoader[Any] | None = None
         self._sampler: TrackingSampler | None = None
         self._indices: Tensor | None = None
@@ -123,7 +123,7 @@ class RobustFilter(Callback):
         self._undo.enter_context(WeakHook(self, head).handle)
         self._rank = trainer.global_rank
         self._settings["epochs"] = trainer.max_epochs if (trainer.max_epochs or 0) > 0 else None
-        if trainer.ckpt_path is None and trainer.current_epoch == 0:
+        if self._used and trainer.current_epoch == 0:  # a new run, unless a checkpoint follows
             self._tracker = None
 
         # Only this runs after the distributed sampler is put in and before the first iter().
@@ -149,9 +149,10 @@ class RobustFilter(Callback):
             )
         if self._sampler is not None:
             self._sampler.detach()
+        self._used = True
         self._loader, self._sampler = loader, TrackingSampler(loader, self._dropped)
 
-    def _dropped(self) -> tuple[Tensor | None, int]:
+    def _dropped(self) -> tuple[Tensor, int]:
         # A row that is not finite gives NaN gradients even at weight 0, so it always goes.
         dropped = self.outliers if self.mode == "filter" else self.scores.isposinf()
         return dropped, self.tracker.epoch * 1009 + self._rank
@@ -175,6 +176,7 @@ class RobustFilter(Callback):
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
     ) -> None:
         assert self._sampler is not None
+        self._scorer.before_step()
         self._targets = self._unpack(batch)[1]
         self._indices, self._calls = self._sampler.next_batch(), []
 
@@ -187,20 +189,25 @@ class RobustFilter(Callback):
                 f"RobustFilter's head gave shape {tuple(output.shape)} for a batch of "
                 f"{len(self._indices)} rows; it must give one row for each"
             )
+        self._check_calls(len(self._calls) + 1)
         self._calls.append((features.detach(), output.detach().clone()))
         if self.mode == "reweight" and output.requires_grad:
             weights = self.weights[self._indices, None].to(output)
             output.register_hook(lambda gradient: torch.where(weights > 0, gradient * weights, 0))
 
+    @staticmethod
+    def _check_calls(count: int) -> None:
+        if count != 1:
+            raise ValueError(
+                f"RobustFilter's head was called {count} times in one training step; it must be "
+                "called once, so name another head, or join the calls"
+            )
+
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         indices, self._indices = self._indices, None
-        if len(self._calls) != 1:
-            raise ValueError(
-                f"RobustFilter's head was called {len(self._calls)} times in one training step; "
-                "it must be called once, so name another head, or join the calls"
-            )
+        self._check_calls(len(self._calls))
         features, output = self._calls.pop()
         self.tracker.observe(indices, output, self._targets, features)
         self._scorer.choose_route(batch)
@@ -229,11 +236,12 @@ class RobustFilter(Callback):
         drawn[self._sampler.drawn] = True
         drawn = torch.stack(shards.share(drawn)).any(0)
         # Rows outside the sampler's draw may be a validation split, and are left alone.
-        due = drawn if tracker.wants_features else drawn & tracker.outliers
-        if self.mode == "reweight" and not tracker.wants_features:
-            due &= tracker.scores.isposinf()
-        if trainer.num_training_batches < len(self._loader):
-            due &= tracker.outliers  # limit_train_batches asks for short epochs
+        due = drawn
+        # With limit_train_batches, a pass over all rows could cost far more than the epoch.
+        if not tracker.wants_features or trainer.num_training_batches < len(self._loader):
+            dropped = self._dropped()[0]
+            turn = (torch.arange(len(drawn), device="cpu") + tracker.epoch) % 2 == 0
+            due = drawn & dropped & turn  # scores move slowly, so half of them an epoch is enough
         rows = due.nonzero()[shards.rank :: shards.size, 0]
         size = _SCORING_BATCHES * self._loader.batch_sampler.batch_size  # type: ignore[union-attr]
         if len(rows):
@@ -256,4 +264,4 @@ class RobustFilter(Callback):
         if saved is not None:
             tracker = RowTracker(len(saved["scores"]), **self._settings)
             tracker.load_state_dict(saved)
-        self._tracker = tracker
+        self._tracker, self._used = tracker, False

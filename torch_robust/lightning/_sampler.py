@@ -33,9 +33,7 @@ class TrackingSampler:
     shorter epoch would silently lose validation runs and scheduler steps.
     """
 
-    def __init__(
-        self, loader: DataLoader[Any], dropped: Callable[[], tuple[Tensor | None, int]]
-    ) -> None:
+    def __init__(self, loader: DataLoader[Any], dropped: Callable[[], tuple[Tensor, int]]) -> None:
         self._batches: Any = loader.batch_sampler
         self.sampler, self._dropped = self._batches.sampler, dropped
         self._queue: deque[int] = deque()
@@ -66,7 +64,7 @@ class TrackingSampler:
     def _replaced(self, order: Tensor) -> Tensor:
         """Stand-ins come from the same draw, so a weighted sampler keeps its proportions."""
         dropped, seed = self._dropped()
-        if dropped is None or not bool((gone := dropped[order]).any()):
+        if not bool((gone := dropped[order]).any()):
             return order
         pool = order[~gone] if not bool(gone.all()) else (~dropped).nonzero()[:, 0]
         if len(pool) == 0:

@@ -48,13 +48,16 @@ class Scorer:
         self._trainer, self._module, self._head, self._unpack = trainer, module, head, unpack
         self._use_forward = False
         self._first_input: Tensor | None = None
-        self._watching = True
+        self._watching, self._chosen = False, False
         first = next(part for part in module.modules() if [*part.parameters(recurse=False)])
         self.hook = WeakHook(self, first)
 
     def on_forward(self, features: Any, _: Tensor) -> None:
         if self._watching and self._first_input is None and isinstance(features, Tensor):
             self._first_input = features.detach().clone()
+
+    def before_step(self) -> None:
+        self._watching = not self._chosen
 
     def choose_route(self, batch: Any) -> None:
         """After the first training step: does ``forward`` feed the first layer the same values?"""
@@ -64,7 +67,7 @@ class Scorer:
         reached = None
         with suppress(Exception), self.session():  # forward may be missing, or take other inputs
             reached = self._run(batch)
-        scored, self._watching = self._first_input, False
+        scored, self._watching, self._chosen = self._first_input, False, True
         self._use_forward = (
             reached is not None
             and trained is not None

@@ -38,7 +38,7 @@ class Torrent(Optimizer):
             exactly, and ``"hyb"`` does so once the active set has settled, which needs the same
             rows at every step. Both need a squared loss; other parameters take gradient steps.
         head: the model's last ``nn.Linear``.
-        switch: HYB's Delta, as a share of the rows. The default is 0.02.
+        switch: HYB's Delta, as a share of the rows. The default is 0.05.
         weight_decay: a ridge penalty.
 
     Example:
@@ -177,6 +177,7 @@ class Torrent(Optimizer):
             elif loss is not None and self._active is previous:
                 raise ValueError("the closure must return per-sample losses; use reduction='none'")
         with torch.no_grad():
+            self._check_gradients()
             solved = self._solved if self._batches else []
             if solved:
                 self._step_head()
@@ -185,6 +186,15 @@ class Torrent(Optimizer):
                     if param.grad is not None and not any(param is other for other in solved):
                         param.sub_(group["lr"] * (param.grad + group["weight_decay"] * param))
         return loss
+
+    def _check_gradients(self) -> None:
+        gradients = [p.grad for g in self.param_groups for p in g["params"] if p.grad is not None]
+        if gradients and not bool(torch.stack([g.isfinite().all() for g in gradients]).all()):
+            self._batches = []
+            raise ValueError(
+                "the gradient is not finite, so no step was taken. A trimmed row still spoils it "
+                "if its input is NaN, or without head= if its target is; remove such rows"
+            )
 
     def _step_head(self) -> None:
         hessian, gradient, entered = (
