@@ -34,7 +34,7 @@ def _errors(preds: Tensor, target: Tensor) -> Tensor:
         or preds.reshape(len(preds), -1).shape != target.reshape(len(target), -1).shape
     ):
         raise ValueError(
-            f"preds has shape {tuple(preds.shape)} and target {tuple(target.shape)}; make them equal"
+            f"preds has shape {tuple(preds.shape)} and target {tuple(target.shape)}; match them"
         )
     dtype = torch.promote_types(preds.dtype, torch.float32)
     return preds.to(dtype).reshape(len(preds), -1) - target.to(dtype).reshape(len(preds), -1)

@@ -39,6 +39,12 @@ def _canvas(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> tuple[An
     return plt.subplots(figsize=size, layout="constrained") if ax is None else (ax.figure, ax)
 
 
+def _decades(top: float) -> tuple[list[float], list[str]]:
+    powers = math.ceil(math.log10(top))
+    ticks = [0.0, *(10.0**power for power in range(0, powers + 1, powers // 8 + 1))]
+    return ticks, [f"{tick:g}" for tick in ticks]
+
+
 def _score_name(result: Any) -> str:
     if not isinstance(result, Fit):
         return "score"
@@ -62,6 +68,7 @@ def score_histogram(result: Any, *, bins: int = 60, ax: Axes | None = None) -> F
     if cutoff > 0 and low >= 0 and high > 5 * cutoff:  # residuals can be orders of magnitude out
         edges = (edges / high * math.asinh(high)).sinh()
         ax.set_xscale("asinh")
+        ax.set_xticks(*_decades(high))
         ax.set_xlim(0, high * 1.1)
     ax.hist(
         [scores[shown & ~flagged].numpy(), scores[shown & flagged].numpy()],
@@ -74,7 +81,7 @@ def score_histogram(result: Any, *, bins: int = 60, ax: Axes | None = None) -> F
     ax.axvline(cutoff, color="black", linestyle="--", linewidth=1, label="cut-off")
     ax.set(xlabel=_score_name(result), ylabel="rows")
     ax.legend()
-    return figure  # type: ignore[no-any-return]
+    return figure
 
 
 def leverage_map(result: Fit, x: Any, *, ax: Axes | None = None) -> Figure:
@@ -94,15 +101,17 @@ def leverage_map(result: Fit, x: Any, *, ax: Axes | None = None) -> Figure:
     distance = rows.norms(factorize(gram, 1e-6 * gram.diagonal(0, -2, -1)).root(rows.dtype))[0]
     figure, ax = _canvas(ax)
     for chosen, colour, name in ((~flagged, _KEPT, "kept"), (flagged, _FLAGGED, "flagged")):
-        points = (values[chosen & shown].numpy() for values in (distance, scores))
-        ax.scatter(*points, s=10, color=colour, alpha=0.6, linewidths=0, label=name)
+        across, up = (values[chosen & shown].numpy() for values in (distance, scores))
+        ax.scatter(across, up, s=10, color=colour, alpha=0.6, linewidths=0, label=name)
     ax.axhline(float(result.cutoff), color="black", linestyle="--", linewidth=1, label="cut-off")
     if result.suggested_labels is None and scores[shown].max() > 5 * result.cutoff:
         ax.set_yscale("asinh")
-        ax.set_ylim(bottom=0)
+        top = float(scores[shown].max())
+        ax.set_yticks(*_decades(top))
+        ax.set_ylim(0, 1.5 * top)
     ax.set(xlabel="leverage: Mahalanobis distance from the kept rows", ylabel=_score_name(result))
     ax.legend()
-    return figure  # type: ignore[no-any-return]
+    return figure
 
 
 def _picture(item: Any) -> Tensor:
@@ -203,4 +212,4 @@ def series(result: ARFit, values: Any, *, steps: int = 0, ax: Axes | None = None
         )
     ax.set(xlabel="time")
     ax.legend(fontsize=8)
-    return figure  # type: ignore[no-any-return]
+    return figure

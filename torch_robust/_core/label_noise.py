@@ -13,7 +13,10 @@ from torch import Tensor
 
 from .numeric import positive
 from .scale import mean_and_variance
+from .select import kth
 from .shards import LOCAL, Shards
+
+_SMALL_CLASS = 8  # rows that a class keeps, or all if it has fewer
 
 
 def of_label(values: Tensor, labels: Tensor) -> Tensor:
@@ -35,6 +38,18 @@ def sum_by_class(values: Tensor, labels: Tensor, classes: int, shards: Shards = 
 
 def class_sizes(weights: Tensor, labels: Tensor, classes: int, shards: Shards = LOCAL) -> Tensor:
     return sum_by_class(weights[:, None], labels, classes, shards)[:, 0]
+
+
+def class_minimum(
+    odds: Tensor, labels: Tensor, weights: Tensor, k: int, shards: Shards = LOCAL
+) -> Tensor:
+    """The few most plausible rows of each class that has hardly any with ``odds`` under 0."""
+    left = class_sizes(weights * (odds < 0), labels, k, shards)
+    short = left < class_sizes(weights, labels, k, shards).clamp_max(_SMALL_CLASS)
+    if not bool(short.any()):
+        return short.gather(-1, labels)
+    limit = kth(odds[:, None], one_hot(labels, weights, k), left * 0 + _SMALL_CLASS, shards)
+    return short.gather(-1, labels) & (odds <= limit.gather(-1, labels))
 
 
 def transition_from(counts: Tensor) -> Tensor:

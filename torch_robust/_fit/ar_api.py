@@ -84,12 +84,8 @@ class ARFit:
     def summary(self) -> str:
         """A readable report of the first few series."""
         count, n = self.scale.numel(), self.cleaned.shape[-1]
-        flat = {
-            f.name: Layout(tuple(self.scale.shape)).flatten(
-                v := getattr(self, f.name), v.ndim - self.scale.ndim
-            )
-            for f in fields(self)
-        }
+        layout, leading = Layout(tuple(self.scale.shape)), self.scale.ndim
+        flat = {name: layout.flatten(v, v.ndim - leading) for name, v in vars(self).items()}
         lines = [f"Robust autoregression: {count} series of {n} points"]
         for i in range(min(count, 4)):
             coef = ", ".join(f"{c:.4g}" for c in flat["coef"][i, : flat["order"][i]].tolist())

@@ -17,6 +17,7 @@ from torch import Tensor
 from .._core import flips, loop
 from .._core.halfspace import Halfspaces, disagreement
 from .._core.hinge import solve_hinge
+from .._core.label_noise import class_minimum
 from .._core.losses import LOSSES, signed
 from .._core.newton import Optimum, newton
 from .._core.numeric import choose, positive
@@ -26,11 +27,11 @@ from . import glm
 from .filtered import accelerate
 from .options import Options
 from .outcome import Outcome
+from .quarantine import Court, Quarantine, in_doubt, no_groups, quarantine
 
 _LOGISTIC = LOSSES["logistic"]
 _EVIDENCE = 5.0  # log-likelihood that the two flip rates must gain
 _BACKGROUND = 0.01  # flips expected in data that shows no sign of any
-_SMALL_CLASS = 10  # rows that a class keeps, or all if it has fewer
 
 
 class _Noise(NamedTuple):
@@ -86,8 +87,8 @@ def _tails_too_heavy(problem: Problem, fit: Optimum) -> Tensor:
 
 
 def _investigate(problem: Problem, noise: _Noise) -> _Noise:
-    start = glm.Quarantine(problem.zeros(), glm.ordinary_rows(problem), noise.groups)
-    held = glm.quarantine(glm.Court(_LOGISTIC, _price, _contradicts), problem, start)
+    start = Quarantine(problem.zeros(), glm.ordinary_rows(problem), noise.groups)
+    held = quarantine(Court(_LOGISTIC, _price, _contradicts), problem, start)
     theta, rates = _with_flips(problem.with_weights(held.kept), held.theta)
     return _Noise(theta, rates, held.groups)
 
@@ -95,8 +96,8 @@ def _investigate(problem: Problem, noise: _Noise) -> _Noise:
 def _diagnose(problem: Problem) -> _Noise:
     """On a subsample: the plain fit if nothing speaks against it, else the full search."""
     plain = newton(problem, _LOGISTIC, problem.zeros(), tol=1e-3)
-    doubt = glm.in_doubt(problem, _LOGISTIC, plain) | _tails_too_heavy(problem, plain)
-    noise = _Noise(plain.theta, problem.rows.zeros(2), glm.no_groups(problem))
+    doubt = in_doubt(problem, _LOGISTIC, plain) | _tails_too_heavy(problem, plain)
+    noise = _Noise(plain.theta, problem.rows.zeros(2), no_groups(problem))
     return loop.revise(doubt, _investigate, problem, noise)
 
 
@@ -151,9 +152,9 @@ def _flag(problem: Problem, noise: _Noise, bound: float | None) -> tuple[_Verdic
     kept = problem.weights * (verdict.odds < verdict.cutoff[:, None])
     if bound is not None:
         kept = kept.maximum(problem.keep(verdict.odds, bound))
-    classes = torch.cat([1 - problem.y, problem.y], 1)
-    spared = problem.shards.sum(classes * kept[:, None]) < _SMALL_CLASS
-    return verdict, torch.where((classes * spared[..., None]).amax(1) > 0, problem.weights, kept)
+    beyond = verdict.odds - verdict.cutoff[:, None]
+    spared = class_minimum(beyond, problem.y[:, 0].long(), problem.weights, 2, problem.shards)
+    return verdict, torch.where(spared, problem.weights, kept)
 
 
 def _solve(problem: Problem, options: Options, verdict: _Verdict, kept: Tensor) -> Outcome:
@@ -194,7 +195,7 @@ def fit_binary(problem: Problem, options: Options) -> Outcome:
         search = replace(problem, l2=sample.l2 * (sample.total / problem.total)[:, None])
     if options.contamination == 0:
         theta = newton(sample, _LOGISTIC, sample.zeros(), tol=1e-3).theta
-        noise = _Noise(theta, sample.rows.zeros(2), glm.no_groups(sample))
+        noise = _Noise(theta, sample.rows.zeros(2), no_groups(sample))
     else:
         noise = _diagnose(sample)
     outcome = _solve(problem, options, *_flag(search, noise, options.contamination))
@@ -202,6 +203,6 @@ def fit_binary(problem: Problem, options: Options) -> Outcome:
         return outcome
     estimate = accelerate(problem, options.loss, outcome, options.contamination)
     theta, rates = _with_flips(sample, noise.theta, start=estimate.theta)
-    noise = _Noise(theta, rates, glm.no_groups(sample))
+    noise = _Noise(theta, rates, no_groups(sample))
     outcome = _solve(problem, options, *_flag(search, noise, options.contamination))
     return outcome._replace(n_iter=estimate.n_iter)

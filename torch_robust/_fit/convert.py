@@ -33,7 +33,7 @@ def _from_array(name: str, value: Any) -> Tensor:
     if hasattr(value, "to_numpy") and hasattr(value, "dtypes") and hasattr(value, "index"):
         value = _from_pandas(name, value)
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(value)
         if (

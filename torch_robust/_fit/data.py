@@ -137,9 +137,9 @@ def read(x: Any, y: Any, sample_weight: Any, options: Options, bar: tqdm, sharde
     if not is_streamed(x, y):
         if y is None:
             raise TypeError("y is missing; give targets, or a loader of (x, y) batches as x")
-        source = as_tensor(
-            "x", x, None if isinstance(x, list | tuple) and not hasattr(y, "device") else device
-        )
+        # A list of tensors is on their device, which then decides.
+        listed = isinstance(x, list | tuple) and not isinstance(y, Tensor)
+        source = as_tensor("x", x, None if listed else device)
         x_dtype, shape, device = source.dtype, tuple(source.shape), source.device
     else:
         if y is None:

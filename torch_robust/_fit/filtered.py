@@ -51,7 +51,7 @@ def accelerate(problem: Problem, loss: str, pilot: Outcome, bound: float | None)
     share = pilot.weights / problem.shards.sum(pilot.weights)[:, None]
     smooth = LOSSES["logistic" if loss == "hinge" else loss]
     curvature = smooth.curvature(rows.forward(pilot.theta))[:, 0]
-    ceiling = {"logistic": 0.25, "poisson": 2 * curvature}.get(loss, 1.0)
+    ceiling = 2 * curvature if loss == "poisson" else 0.25 if loss == "logistic" else 1.0
     factor = problem.factor(rows.gram(share * ceiling), pilot.l2)
     basis = factor.root(dtype)
     hessian = rows.gram(share * curvature) + torch.diag_embed(pilot.l2)

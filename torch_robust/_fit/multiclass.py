@@ -18,14 +18,13 @@ from .._core.classes import Classes, Standard, standard_of
 from .._core.numeric import choose
 from .._core.problem import Problem
 from .._core.rows import Rows
-from .._core.select import kth, quantile
+from .._core.select import quantile
 from . import annotators
 from .options import Options
 from .outcome import Outcome
 from .probe_solver import Probe, Solver
 from .prototypes import Prototypes, fit_prototypes, left_out_scores
 
-_SMALL_CLASS = 8  # rows that a class keeps, or all if it has fewer
 _REMOTE = 10  # times the median length, beyond which a row is corrupt whatever its label
 _MAX_TRIGGERS = 3  # per class
 _SHARPER = 1.3  # a penalised fit is underconfident
@@ -160,17 +159,6 @@ def _allow_for_annotators(
     return choose(wanted, noise.posterior(logits, views.labels, mixture.transition), truth)
 
 
-def _spared(views: _Views, odds: Tensor, weights: Tensor) -> Tensor:
-    """The most plausible rows of any class that would otherwise be left with too few."""
-    shards, labels, k = views.affine.shards, views.labels, views.classes.k
-    left = noise.class_sizes(weights * (odds < 0), labels, k, shards)
-    short = left < noise.class_sizes(weights, labels, k, shards).clamp_max(_SMALL_CLASS)
-    if not bool(short.any()):
-        return torch.zeros_like(odds, dtype=torch.bool)
-    limit = kth(odds[:, None], noise.one_hot(labels, weights, k), left * 0 + _SMALL_CLASS, shards)
-    return short.gather(-1, labels) & (odds <= limit.gather(-1, labels))
-
-
 def _believe(truth: Tensor, labels: Tensor, rows: Tensor) -> Tensor:
     """``truth``, with the given label made certain in ``rows``."""
     given = torch.where(rows, 1, noise.of_label(truth, labels))
@@ -209,7 +197,9 @@ def fit_multiclass(problem: Problem, options: Options) -> Outcome:
     removed = remote | poisoned
     weights, solver = problem.weights * ~removed, _solver(views, problem, options)
     truth = _on_all_rows(views, prototypes, weights)
-    spared = _spared(views, noise.wrong_odds(truth, labels), weights)
+    spared = noise.class_minimum(
+        noise.wrong_odds(truth, labels), labels, weights, k, problem.shards
+    )
     targets = noise.one_hot(labels, weights * noise.of_label(truth, labels).maximum(spared), k)
     probe = solver.tune(targets)
     del targets
@@ -223,7 +213,8 @@ def fit_multiclass(problem: Problem, options: Options) -> Outcome:
     truth = truth.div_(truth.sum(1, keepdim=True))
     truth = _allow_for_annotators(views, options, prototypes.truth, truth)
     odds = noise.wrong_odds(truth, labels)
-    odds = odds.masked_fill(spared | _spared(views, odds, weights), 0).minimum(odds)
+    spared |= noise.class_minimum(odds, labels, weights, k, problem.shards)
+    odds = odds.masked_fill(spared, 0).minimum(odds)
     odds = odds.masked_fill(removed, _CERTAIN).maximum(odds)
     flagged = odds > 0
     if bound is not None:

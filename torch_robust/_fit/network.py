@@ -18,16 +18,15 @@ from .._core.classes import Classes, standard_of
 from .._core.linalg import factorize
 from .._core.numeric import positive, signs
 from .._core.rows import Rows
-from .._core.select import keep_smallest, kept_mass, kth, quantile
+from .._core.select import keep_smallest, kept_mass, quantile
 from .._core.vectors import Vectors
 from ..functional._cov_filter import QuotaFilter
+from .clusters import contradicted_rows
 from .readmit import Regression
-from .regression import contradicted_rows
 
 _MOST_FEATURES = 512
 _MOST_ROWS = 20_000
-_SHARPNESS = 2.25
-_SMALL_CLASS = 8
+_SHARPNESS = 2.5
 # A network's errors on clean rows have heavier tails than noise, so the cut-off is wider than
 # for a linear fit.
 _RESIDUAL_CUTOFF = 6.0
@@ -129,15 +128,3 @@ def find_poison(features: Tensor, targets: Tensor, weights: Tensor, classes: int
 def within_quota(scores: Tensor, weights: Tensor, share: float) -> Tensor:
     """Torrent's rule: the rows outside the ``share`` with the highest scores."""
     return keep_smallest(scores, weights, kept_mass(weights.sum(), share)) > 0
-
-
-def class_minimum(scores: Tensor, labels: Tensor, weights: Tensor, classes: int) -> Tensor:
-    """The few most plausible rows of each class that has hardly any under the cut-off."""
-    left = noise.class_sizes((weights * (scores <= 0))[None], labels[None], classes)[0]
-    short = left < noise.class_sizes(weights[None], labels[None], classes)[0].clamp_max(
-        _SMALL_CLASS
-    )
-    if not bool(short.any()):
-        return short[labels]
-    members = noise.one_hot(labels[None], weights[None], classes)[0]
-    return short[labels] & (scores <= kth(scores, members, left * 0 + _SMALL_CLASS)[labels])

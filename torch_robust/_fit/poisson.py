@@ -23,6 +23,7 @@ from . import glm
 from .filtered import accelerate
 from .options import Options
 from .outcome import Outcome
+from .quarantine import Court, Quarantine, no_groups, quarantine
 
 _POISSON = LOSSES["poisson"]
 _FREE_STEPS = 15  # afterwards rows only come back, which rules out a cycle
@@ -114,8 +115,8 @@ def _contradicts(rest: Problem, _: Tensor, members: Tensor) -> tuple[Tensor, Ten
 def _search(problem: Problem) -> Tensor:
     usual = problem.with_weights(glm.ordinary_rows(problem))
     fit = _readmit(usual, _bounded_start(usual))
-    start = glm.Quarantine(fit.theta, fit.kept, glm.no_groups(problem))
-    return glm.quarantine(glm.Court(_POISSON, _price, _contradicts), problem, start).theta
+    start = Quarantine(fit.theta, fit.kept, no_groups(problem))
+    return quarantine(Court(_POISSON, _price, _contradicts), problem, start).theta
 
 
 def _solve(problem: Problem, options: Options, theta: Tensor, kept: Tensor) -> Outcome:

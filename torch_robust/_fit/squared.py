@@ -20,8 +20,9 @@ from .filtered import accelerate, fast_regression
 from .options import Options
 from .outcome import Outcome
 from .readmit import Regression, assess, inliers_of, readmit, rescue, spare_rows, trimmed_variance
-from .regression import fit_regression, random_starts
+from .regression import fit_regression
 from .screen import Screened
+from .starts import random_starts
 
 
 def _task(screened: Screened, options: Options, precision: float) -> Regression:

@@ -47,10 +47,10 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
         if problem != previous:
             flagged = fit.outliers[problem]
             lines += ["", f"problem {problem}"] if problem else []
+            share, scale = float(fit.contamination[problem]), float(fit.scale[problem])
             lines.append(
-                f"{len(flagged)} rows, {int(flagged.sum())} flagged "
-                f"({float(fit.contamination[problem]):.1%}); scale {float(fit.scale[problem]):.4g}; "
-                + ("converged" if fit.converged[problem] else "NOT converged")
+                f"{len(flagged)} rows, {int(flagged.sum())} flagged ({share:.1%}); "
+                f"scale {scale:.4g}; {'' if fit.converged[problem] else 'NOT '}converged"
             )
             lines += [f"flagged rows: {listed(flagged)}"] if flagged.any() else []
         previous = problem

@@ -16,7 +16,7 @@ class WeakHook:
     """
 
     def __init__(self, owner: Any = None, head: nn.Module | None = None) -> None:
-        # Compiled code must not trace the hook. Asking for that imports the compiler, so not sooner.
+        # Compiled code must not trace the hook. As a decorator this would slow the import.
         self._eager = torch.compiler.disable(self._forward)
         self._owner = None if owner is None else weakref.ref(owner)
         if head is not None:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.label_noise import class_minimum
 from .._core.numeric import full_precision
 from .._core.shards import default_shards
 from .._fit import network
@@ -171,7 +172,7 @@ class RowTracker:
             self._started = True
         elif self.epoch >= 3:
             steady = max(history[-3:]) - min(history[-3:]) <= 0.003 * suspects
-            self._started |= steady or suspects < 0.85 * max(history[1:])
+            self._started |= steady or suspects < 0.93 * max(history[2:])
 
     def _judge(self, seen: Seen) -> None:
         device = seen.values.device
@@ -205,7 +206,9 @@ class RowTracker:
         if self._bound is not None:
             flagged &= ~network.within_quota(scores, known, self._bound)
         if labels is not None:
-            flagged &= ~network.class_minimum(scores, labels, known, self._running.shape[1])
+            flagged &= ~class_minimum(
+                scores[None], labels[None], known[None], self._running.shape[1]
+            )[0]
         weights = (~flagged).float()
         if self.mode == "reweight" and self._started and self._bound != 0:
             weights = torch.where(scores < 0, verdict.weights, weights)

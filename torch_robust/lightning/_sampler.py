@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -34,7 +34,7 @@ class TrackingSampler:
     """
 
     def __init__(self, loader: DataLoader[Any], dropped: Callable[[], tuple[Tensor, int]]) -> None:
-        self._batches: Any = loader.batch_sampler
+        self._batches = cast(Any, loader.batch_sampler)
         self.sampler, self._dropped = self._batches.sampler, dropped
         self._queue: deque[int] = deque()
         self.drawn: list[int] = []
