@@ -1,0 +1,133 @@
+import pandas as pd
+import pytest
+import torch
+from planted import autoregression, least_squares, rand
+from statsmodels.tsa.ar_model import AutoReg
+from torch.testing import assert_close
+
+import torch_robust as tr
+
+
+@pytest.mark.parametrize("n", [300, 3000])
+def test_as_good_as_the_clean_series(n, device):
+    data = autoregression(30, n).to(device)
+    fit = tr.fit_ar(data.y + 100, 3)
+    lags = torch.stack([data.x[:, 3 - lag : n - lag] for lag in (1, 2, 3)], -1)
+    assert (
+        data.error(fit.coef).mean()
+        <= 1.5 * data.error(least_squares(lags, data.x[:, 3:])[:, :3]).mean()
+    )
+    assert fit.additive[data.bad].all() and fit.outliers[~data.bad].float().mean() < 0.003
+    assert torch.equal(fit.cleaned[~fit.additive], data.y[~fit.additive] + 100)
+    assert (fit.cleaned - 100 - data.x)[data.bad].std() < 0.55
+
+
+def test_without_contamination_it_is_least_squares():
+    series = autoregression(200).y
+    fit, peer = tr.fit_ar(series, 2, contamination=0), AutoReg(series.numpy(), 2).fit()
+    assert_close(fit.coef, torch.tensor(peer.params[1:]))
+    assert_close(fit.forecast(4), torch.tensor(peer.forecast(4)))
+    expected = torch.tensor(peer.get_prediction(200, 203).se_mean)
+    assert_close(fit.forecast_stderr(4), expected, rtol=0.01, atol=0)
+
+
+def test_contamination_is_an_upper_bound():
+    assert tr.fit_ar(autoregression(400).y, 3, contamination=0.02).outliers.sum() == 8
+
+
+@pytest.mark.parametrize("length", [2, 8, 30])
+def test_a_run_of_outliers(length):
+    series, run = autoregression(500, share=0).y, slice(200, 200 + length)
+    series[run] += 10
+    fit = tr.fit_ar(series, 3)
+    assert fit.additive[run].all() and fit.outliers.sum() <= length + 1
+
+
+@pytest.mark.parametrize("lags", [(0.5, -0.3), (0.9,), (1.0,)])
+def test_innovations_are_told_from_additive_outliers(lags):
+    series = autoregression(400, lags=lags, share=0, shocks=[100]).y
+    series[300] += 8
+    fit = tr.fit_ar(series, len(lags))
+    assert fit.innovations[100] and fit.additive[300] and fit.outliers.sum() <= 3
+    assert torch.equal(fit.cleaned[95:120], series[95:120])
+
+
+def test_a_random_walk_is_not_clipped():
+    data = autoregression(10, 2000, lags=(1.0,))
+    fit = tr.fit_ar(data.y + torch.arange(2000) / 10, 1)
+    assert (fit.coef - 1).abs().max() < 0.01
+    assert fit.outliers[~data.bad].float().mean() < 0.003
+
+
+def test_missing_values_and_a_dirty_end():
+    data = autoregression(1000, lags=(0.8,), share=0)
+    series = data.y.masked_fill(rand(1000) < 0.1, torch.nan)
+    series[:40], series[500], series[-2:] = (
+        torch.nan,
+        torch.inf,
+        torch.stack([data.x[-2], data.x[-1] + 50]),
+    )
+    fit = tr.fit_ar(series, 1)
+    assert data.error(fit.coef) < 0.05 and fit.cleaned.isfinite().all()
+    assert torch.equal(fit.missing, series.isnan()) and not fit.outliers[fit.missing].any()
+    assert fit.outliers[[500, -1]].all()
+    assert fit.forecast(3).abs().max() < 3
+
+
+def test_each_series_gets_its_own_order():
+    series = torch.stack(
+        [autoregression(2000, lags=lags).y for lags in ((0.7,), (0.4, 0, 0, 0, 0.4))]
+    )
+    fit = tr.fit_ar(series)
+    assert fit.order.tolist() == [1, 5]
+    assert not fit.coef[0, 1:].any()
+    assert_close(fit.coef[0, :1], tr.fit_ar(series[0]).coef)
+    assert_close(tr.fit_ar(pd.DataFrame(series.T.numpy())).coef, fit.coef)
+
+
+@pytest.mark.parametrize("order", [2, "auto"])
+@pytest.mark.parametrize("spike", [0, 9])
+@pytest.mark.parametrize("n", [12, 100])
+def test_a_constant_series(order, spike, n):
+    series = torch.full((n,), 7.0)
+    series[5] += spike
+    fit = tr.fit_ar(series, order)
+    assert_close(fit.forecast(3), torch.full((3,), 7.0))
+    assert torch.equal(fit.outliers, series != 7)
+
+
+def test_a_hopeless_series_leaves_the_others_alone():
+    series = autoregression(2, 200).y
+    series[1] = torch.nan
+    with pytest.warns(tr.RobustWarning, match="1 series"):
+        fit = tr.fit_ar(series, 3)
+    assert fit.converged.tolist() == [True, False]
+    assert_close(fit.coef[0], tr.fit_ar(series[0], 3).coef)
+
+
+@pytest.mark.parametrize(
+    ("series", "order", "message"),
+    [([1.0] * 7, 2, "too short"), ([torch.nan] * 50, 2, "0 usable"), ([1.0] * 50, 0, "order=0")],
+)
+def test_errors(series, order, message):
+    with pytest.raises(ValueError, match=message):
+        tr.fit_ar(series, order)
+
+
+def test_real_series(data_folder):
+    resex = pd.read_csv(data_folder / "resex.csv")["value"].diff(12).dropna()
+    fit = tr.fit_ar(resex, 2)
+    assert resex.index[fit.outliers.numpy()].tolist() == [82, 83]
+    assert (fit.coef > 0).all()
+    assert tr.fit_ar(pd.read_csv(data_folder / "gold.csv")["value"]).additive[769]
+
+
+def test_the_module_forecasts_from_the_cleaned_history():
+    series, model = autoregression(2, 300).y.float(), tr.nn.RobustAR(3, num_series=2)
+    series[:, -1] += 30
+    fit = model.fit(series)
+    assert_close(model.forecast(4), fit.forecast(4))
+    assert_close(model(fit.cleaned, 4), fit.forecast(4))
+    with pytest.raises(ValueError, match="num_series"):
+        model.fit(series[0])
+    assert torch.equal(model.weight, fit.coef)
