@@ -1,0 +1,202 @@
+import copy
+import gc
+
+import pytest
+import torch
+from planted import binary, classes, least_squares, regression, reloaded, unit
+from torch import nn
+from torch.nn import functional as F
+from torch.testing import assert_close
+
+import torch_robust as tr
+
+DATA = regression(300, 4)
+
+
+def linear(d=4, k=1):
+    layer = nn.Linear(d, k, dtype=torch.float64)
+    nn.init.zeros_(layer.weight), nn.init.zeros_(layer.bias)
+    return layer
+
+
+def squares(model, data=DATA):
+    return (model(data.x)[:, 0] - data.y).square()
+
+
+def train(model, optimizer, steps, scheduler=None, data=DATA, losses=squares):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        values = losses(model, data)
+        (optimizer.trim(values) if hasattr(optimizer, "trim") else values.mean()).backward()
+        optimizer.step()
+        if scheduler:
+            scheduler.step()
+
+
+@pytest.mark.parametrize(
+    ("update", "lr", "steps"),
+    [("gd", 0.3, 80), ("gd", None, 30), ("hyb", 0.3, 8), ("hyb", None, 6), ("fc", None, 3)],
+)
+def test_torrent_reaches_the_clean_fit(update, lr, steps):
+    model, y = linear(), DATA.y.clone()
+    y[0] = torch.nan
+    optimizer = tr.optim.Torrent(
+        model.parameters(), lr, contamination=0.2, update=update, head=model
+    )
+    for _ in range(steps):
+        optimizer.step(lambda: (model(DATA.x)[:, 0] - y).square())
+    assert_close(model.weight[0], least_squares(DATA.x[60:], DATA.y[60:])[:-1])
+    assert torch.equal(optimizer.weights == 0, DATA.bad)
+
+
+def test_torrent_without_trimming_is_sgd_with_groups_and_a_scheduler():
+    models = [nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 1)).double()]
+    models.append(copy.deepcopy(models[0]))
+    for model, make in zip(
+        models, (torch.optim.SGD, lambda *a: tr.optim.Torrent(*a, contamination=0)), strict=True
+    ):
+        groups = [
+            {"params": model[0].parameters(), "lr": 0.02, "weight_decay": 0.1},
+            {"params": model[2].parameters()},
+        ]
+        optimizer = make(groups, 0.01)
+        train(model, optimizer, 6, torch.optim.lr_scheduler.StepLR(optimizer, 2))
+    assert_close(models[0].state_dict(), models[1].state_dict())
+
+
+def test_torrent_solves_the_head_of_a_network_that_also_learns():
+    model = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 1)).double()
+    first = model[0].weight.clone()
+    train(
+        model,
+        tr.optim.Torrent(
+            model.parameters(),
+            1e-3,
+            contamination=0.25,
+            update="fc",
+            head=model[2],
+            weight_decay=1e-4,
+        ),
+        20,
+    )
+    assert squares(model)[~DATA.bad].median() < 0.02 and not torch.equal(first, model[0].weight)
+
+
+def test_torrent_refuses_what_it_cannot_do():
+    model = linear()
+    with pytest.raises(ValueError, match="head="):
+        tr.optim.Torrent(model.parameters(), 0.1, contamination=0.1, update="fc")
+    optimizer = tr.optim.Torrent(model.parameters(), contamination=0.1, update="fc", head=model)
+    with pytest.raises(ValueError, match="reduction='none'"):
+        optimizer.step(lambda: squares(model).mean())
+    with pytest.raises(ValueError, match="squared loss"):
+        optimizer.step(lambda: squares(model).sqrt())
+    assert not model.weight.any()
+
+
+OPTIMIZERS = {
+    "torrent_gd": lambda m: tr.optim.Torrent(m.parameters(), 0.1, contamination=0.3),
+    "torrent_hyb": lambda m: tr.optim.Torrent(
+        m.parameters(), 0.1, contamination=0.3, update="hyb", head=m
+    ),
+    "accel": lambda m: tr.optim.RobustAccel(m.parameters(), m, 0.3, contamination=0.3, kappa=1),
+    "moreau": lambda m: tr.optim.RobustAccel(m.parameters(), m, kappa=1, smoothing=0.2),
+    "filtered": lambda m: tr.optim.Filtered(torch.optim.Adam(m.parameters(), 0.1), m, 0.3),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("stop", [2, 9])
+def test_resuming_equals_the_uninterrupted_run(name, stop, tmp_path):
+    def start():
+        optimizer = OPTIMIZERS[name](model := linear())
+        return model, optimizer, torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.95)
+
+    whole, first, second = start(), start(), start()
+    train(*whole[:2], stop + 4, whole[2])
+    train(*first[:2], stop, first[2])
+    for old, new in zip(first, second, strict=True):
+        new.load_state_dict(reloaded(old.state_dict(), tmp_path))
+    train(*second[:2], 4, second[2])
+    assert_close(second[0].state_dict(), whole[0].state_dict(), rtol=0, atol=0)
+
+
+def test_accel_takes_the_steps_of_the_function():
+    model = linear()
+    optimizer = tr.optim.RobustAccel(
+        model.parameters(), model, 0.4, contamination=0, radius=4, kappa=1
+    )
+    train(model, optimizer, 12)
+    assert optimizer.param_groups[0]["phase"] == 2 and optimizer.param_groups[0]["phase_step"] == 0
+    oracle = tr.functional.gradient_oracle(DATA.x, DATA.y, contamination=0)
+    expected = tr.functional.robust_accel(
+        oracle, torch.zeros(5).double(), 4.0, smoothness=1.25, kappa=1, n_phases=2
+    )
+    assert_close(torch.cat([model.weight[0], model.bias]), expected)
+
+
+@pytest.mark.parametrize("smoothing", [None, 1.0])
+def test_accel_ignores_a_poisoned_cluster(smoothing):
+    def losses(model, data):
+        margins = model(data.x)[:, 0] * (2 * data.y - 1)
+        return F.softplus(-margins) if smoothing is None else (1 - margins).relu()
+
+    data, model = binary(1000, 4), linear()
+    optimizer = tr.optim.RobustAccel(
+        model.parameters(),
+        model,
+        contamination=0.15,
+        kappa=4,
+        weight_decay=0.01,
+        smoothing=smoothing,
+    )
+    train(model, optimizer, 160, data=data, losses=losses)
+    assert unit(model.weight[0]) @ unit(data.truth) > 0.98
+
+
+def test_the_filtered_gradient_is_that_of_the_kept_rows():
+    model = nn.Sequential(nn.Linear(4, 6), nn.Tanh(), nn.Linear(6, 1)).double()
+    plain = copy.deepcopy(model)
+    optimizer = tr.optim.Filtered(torch.optim.SGD(model.parameters(), 0.1), model[2], 0.25)
+    squares(model).mean().backward()
+    assert optimizer.weights.sum() == 225 and not optimizer.weights[DATA.bad].any()
+    squares(plain)[optimizer.weights > 0].mean().backward()
+    assert_close([p.grad for p in model.parameters()], [p.grad for p in plain.parameters()])
+
+
+def test_filtered_drops_wrong_labels():
+    x, y, truth, bad = classes(256, 10, 5)
+    model = linear(10, 5)
+    optimizer = tr.optim.Filtered(torch.optim.Adam(model.parameters(), 0.05), model, 0.25)
+    for _ in range(60):
+        optimizer.zero_grad()
+        F.cross_entropy(model(x), y).backward()
+        optimizer.step()
+    assert optimizer.weights[bad].mean() < 0.05
+    assert F.cross_entropy(model(x), truth) < 0.1
+
+
+def test_filtered_with_amp_and_accumulation():
+    x, y, truth, _ = DATA.to(torch.float32)
+    model, scaler = linear().float(), torch.amp.GradScaler("cpu", init_scale=2.0**22)
+    optimizer = tr.optim.Filtered(torch.optim.SGD(model.parameters(), 0.1), model, 0.3)
+    for _ in range(60):
+        optimizer.zero_grad()
+        for half in (slice(0, None, 2), slice(1, None, 2)):
+            with torch.autocast("cpu", torch.float16):
+                loss = F.mse_loss(model(x[half])[:, 0], y[half]) / 2
+            scaler.scale(loss).backward()
+        scaler.step(optimizer)
+        scaler.update()
+    assert scaler.get_scale() < 2.0**22  # it saw the overflows
+    assert (model.weight[0] - truth).norm() < 0.1
+
+
+def test_the_filter_goes_with_its_optimizer():
+    model = linear()
+    optimizer = tr.optim.Filtered(torch.optim.SGD(model.parameters(), 0.1), model)
+    squares(copy.deepcopy(model)).mean().backward()
+    assert len(optimizer.weights) == 0
+    del optimizer
+    gc.collect()
+    assert not model._forward_hooks
