@@ -1,0 +1,108 @@
+"""Run by test_distributed.py on two ranks. Each check compares with one process."""
+
+import datetime
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+from planted import LOSSES, METHODS, classes, f1, for_loss, regression
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from trainers import DATA, loader, module, trainer
+
+import torch_robust as tr
+from torch_robust.lightning import RobustFilter
+
+
+def mine(values, cut):
+    return values[cut:] if dist.get_rank() else values[:cut]
+
+
+def check_fit(data, cut, **options):
+    expected = tr.fit(data.x, data.y, **options)
+    fit = tr.fit(mine(data.x, cut), mine(data.y, cut), group=dist.group.WORLD, **options)
+    assert_close(fit.coef, expected.coef, rtol=0, atol=1e-4, msg=lambda text: f"{options} {text}")
+    assert torch.equal(fit.outliers, mine(expected.outliers, cut))
+    assert_close(fit.contamination, expected.contamination)
+    return fit, expected
+
+
+def fits():
+    for loss in LOSSES:
+        data = for_loss(loss, n=400)
+        for cut in (int(data.bad.sum()), 0):  # rank 0 has exactly the bad rows, or no rows
+            check_fit(data, cut, loss=loss)
+    for method in METHODS[1:-1]:
+        check_fit(regression(400, 4), 150, method=method, contamination=0.3)
+    check_fit(regression(400, 4), 150, sparsity=3)
+    check_fit(regression(40, 30), 15)
+    fit, expected = check_fit(regression(9000, 10, kind="leverage"), 1000)
+    assert_close(fit.stderr, expected.stderr)
+    check_fit(for_loss("logistic", n=12_000), 5000, loss="logistic")
+
+
+def errors():
+    x, y, *_ = regression(200, 3)
+    rank, group = dist.get_rank(), dist.group.WORLD
+    with pytest.raises(ValueError, match="y has shape"):
+        tr.fit(x, y[rank:], group=group)
+    with pytest.raises(ValueError, match="disagree on columns"):
+        tr.fit(x[:, rank:], y, group=group)
+    with pytest.raises(ValueError, match="whole numbers"):
+        tr.fit(x, y * rank, "cross_entropy", group=group)
+    with pytest.raises(ValueError, match="0 usable"):
+        tr.fit(x * torch.nan, y, group=group)
+    with pytest.raises(ValueError, match="unpack"):
+        tr.fit_probe(
+            nn.Sequential(nn.Linear(3, 1)).double(),
+            "0",
+            [x if rank else (x, y)],
+            group=group,
+            progress=False,
+        )
+    with pytest.warns(tr.RobustWarning, match="1 non-finite"):
+        y[0] = torch.nan if rank else 0
+        assert tr.fit(x, y, group=group, sample_weight=None if rank else torch.ones(200)).converged
+
+
+def probes():
+    for data, outputs, loss in (
+        (regression(301, 5), 1, "squared"),
+        (classes(301, 5, 3, gap=8.0), 3, "cross_entropy"),
+    ):
+        model = nn.parallel.DistributedDataParallel(nn.Sequential(nn.Linear(5, outputs)).double())
+        rows = TensorDataset(data.x, data.y)
+        fit = tr.fit_probe(
+            model, "0", DataLoader(rows, 32, sampler=DistributedSampler(rows)), progress=False
+        )
+        expected = tr.fit(data.x, data.y, loss)
+        assert torch.equal(fit.outliers, expected.outliers)
+        assert_close(model.module[0].weight.flatten(), expected.coef.flatten(), rtol=0, atol=0.02)
+
+
+def metrics():
+    x, y, truth, _ = regression(200, 3)
+    for make in (tr.metrics.TrimmedError, tr.metrics.EstimatedContamination):
+        shared, alone = make(), make(sync_on_compute=False)
+        shared.update(mine(x @ truth, 40), mine(y, 40))
+        alone.update(x @ truth, y)
+        assert_close(shared.compute(), alone.compute())
+
+
+def callbacks():
+    for mode in ("filter", "reweight"):
+        callback, rows = RobustFilter(mode=mode), TensorDataset(*loader().dataset[:499])
+        trainer(callback, devices=2, strategy="ddp", max_epochs=12).fit(module(), loader(rows))
+        assert f1(callback.outliers, DATA.bad[:499]) > 0.93
+        everyone = [None, None]
+        dist.all_gather_object(everyone, callback.weights)
+        assert torch.equal(*everyone)
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
+    for name in sys.argv[1:]:
+        globals()[name]()
+    dist.destroy_process_group()
