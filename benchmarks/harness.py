@@ -1,0 +1,91 @@
+"""What every suite shares: settings, timing, and writing a page of results."""
+
+from __future__ import annotations
+
+import math
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+
+class MissingError(Exception):
+    """A data set or a peer is not on this machine."""
+
+
+@dataclass
+class Report:
+    """One suite's settings, and the Markdown that it has written so far."""
+
+    device: torch.device
+    data: Path
+    fashion: Path
+    out: Path
+    seed: int
+    lines: list[str] = field(default_factory=list)
+
+    def file(self, name: str) -> Path:
+        if not (self.data / name).exists():
+            raise MissingError(f"{name} is not in the data folder")
+        return self.data / name
+
+    def tensors(self, *arrays: Any) -> list[torch.Tensor]:
+        return [torch.as_tensor(array, device=self.device) for array in arrays]
+
+    def rng(self, stream: int = 0) -> np.random.Generator:
+        return np.random.default_rng([self.seed, stream])
+
+    def seconds(self, work: Callable[[], Any], repeats: int = 5) -> float:
+        """The best of several runs."""
+        best = math.inf
+        for _ in range(repeats):
+            start = time.perf_counter()
+            work()
+            if self.device.type != "cpu":
+                torch.accelerator.synchronize()
+            best = min(best, time.perf_counter() - start)
+        return best
+
+    def say(self, text: str) -> None:
+        print(text, flush=True)
+        self.lines.append(text)
+
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        self.say("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+        for row in rows:
+            cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+            self.say("| " + " | ".join(cells) + " |")
+
+    def figure(self, figure: Any, name: str, caption: str) -> None:
+        figure.savefig(self.out / f"{name}.png", dpi=90)
+        self.say(f"\n![{caption}]({name}.png)")
+
+    def machine(self) -> str:
+        name = platform.machine()
+        if self.device.type == "cuda":
+            name = torch.cuda.get_device_name(self.device)
+        elif (info := Path("/proc/cpuinfo")).exists():
+            models = [line for line in info.read_text().splitlines() if "model name" in line]
+            name = models[0].split(": ")[1] if models else name
+        return f"{name}, {torch.get_num_threads()} CPU threads, torch {torch.__version__}"
+
+
+def at_most(value: float, target: float) -> str:
+    return f"{value:.3g} (target ≤ {target:g}{'' if value <= target else ', **missed**'})"
+
+
+def at_least(value: float, target: float) -> str:
+    return f"{value:.3g} (target ≥ {target:g}{'' if value >= target else ', **missed**'})"
+
+
+def array(tensor: torch.Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def f1(flagged: np.ndarray, bad: np.ndarray) -> float:
+    return float(2 * (flagged & bad).sum() / max(flagged.sum() + bad.sum(), 1))

@@ -1,0 +1,55 @@
+"""Peak memory, measured in a fresh process on Linux."""
+
+from __future__ import annotations
+
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import torch_robust as tr
+
+from .harness import MissingError
+
+
+def status(field: str) -> int:
+    """A size from the process's status, in bytes."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    if not Path("/proc/self/clear_refs").exists():
+        raise MissingError("measuring memory needs Linux")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _measure(job: str, shape: tuple[int, ...]) -> float:
+    torch.manual_seed(0)
+    x = torch.randn(shape, dtype=torch.float64 if job == "squared" else torch.float32)
+    y = x.sum(-1) + torch.randn(shape[:-1]) + 50 * (torch.rand(shape[:-1]) < 0.2)
+    if job == "cross_entropy":
+        y, centres = torch.randint(100, shape[:1]), 0.15 * torch.randn(100, shape[-1])
+        for rows, labels in zip(x.split(1000), y.split(1000), strict=True):
+            rows += centres[labels]
+        y = torch.where(torch.rand(len(y)) < 0.2, torch.randint_like(y, 100), y)
+
+    def run(x: torch.Tensor, y: torch.Tensor) -> Any:
+        if job == "filter":
+            return tr.functional.fast_cov_filter(x, 3.0 * shape[-1], residuals=y)
+        return tr.fit(x, y, job)
+
+    run(x[:300, ..., :8].clone(), y[:300])  # loads the libraries
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = status("VmRSS")
+    run(x, y)
+    return (status("VmHWM") - before) / x.nbytes
+
+
+def extra_memory(job: str, shape: tuple[int, ...]) -> float:
+    """The peak beyond what was held before, over the size of the features."""
+    return float(in_fresh_process(_measure, job, shape))

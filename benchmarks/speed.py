@@ -1,0 +1,142 @@
+"""Speed and memory
+
+Default arguments in float64 unless a row says otherwise. Each time is the best of a few runs, with
+the peer timed in the same process. A pass is one product of the features with a vector, which is
+the floor for any fit.
+"""
+
+from __future__ import annotations
+
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.linear_model import HuberRegressor, LogisticRegression
+from statsmodels.tsa.ar_model import AutoReg
+
+import torch_robust as tr
+
+from . import planted
+from .harness import MissingError, Report, array, at_least, at_most
+from .memory import extra_memory
+
+_LTS = """
+library(robustbase); d <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE)); p <- ncol(d)
+set.seed(1); t <- system.time(f <- ltsReg(d[, -p], d[, p], mcd = FALSE))[["elapsed"]]
+cat(t, coef(f)[-1])
+"""
+
+
+def timing(report: Report, x: torch.Tensor, seconds: float) -> str:
+    vector = torch.ones_like(x[..., :1, :])
+    one = report.seconds(lambda: vector @ x.mT, 10)
+    return f"{seconds * 1e3:.0f} ms = {seconds / one:.0f} passes of {one * 1e3:.2g} ms"
+
+
+def one_problem(report: Report) -> None:
+    """One large regression
+
+    30% of the targets are corrupt. `lstsq` is `torch.linalg.lstsq` with the gels driver.
+    """
+
+    def rows() -> Iterator[list[Any]]:
+        for shape, factor in (((100_000, 100), 8), ((20_000, 512), 3)):
+            for kind in ("paper", "shift", "opposite"):
+                data = planted.regression(report.rng(), shape, kind, 0.3)
+                x, y = report.tensors(data.x, data.y)
+                ours = report.seconds(partial(tr.fit, x, y), 7)
+                plain = report.seconds(partial(torch.linalg.lstsq, x, y[:, None], driver="gels"))
+                huber = report.seconds(partial(HuberRegressor().fit, data.x, data.y), 1)
+                share = at_most(ours / plain, 0.7) if shape[1] == 100 else ours / plain
+                yield [shape, kind, timing(report, x, ours), at_least(huber / ours, factor), share]
+
+    report.table(["size", "corruption", "ours", "times faster than Huber", "over lstsq"], rows())
+
+
+def against_r(report: Report) -> None:
+    """Beside R's ltsReg
+
+    20,000 by 20, with 30% of the targets shifted. R's time leaves out reading the data and the
+    optional robust distances.
+    """
+    if shutil.which("Rscript") is None:
+        raise MissingError("R is not installed")
+    data = planted.regression(report.rng(), (20_000, 20), "shift", 0.3)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(path := Path(folder) / "data.csv", np.c_[data.x, data.y], delimiter=",")
+        run = subprocess.run(["Rscript", "-e", _LTS, path], capture_output=True, text=True)
+    if run.returncode:
+        raise MissingError("R's robustbase did not run")
+    theirs, *coef = map(float, run.stdout.split())
+    x, y = report.tensors(data.x, data.y)
+    ours = report.seconds(partial(tr.fit, x, y))
+    ratio = data.error(array(tr.fit(x, y).coef)) / data.error(np.array(coef))
+    report.table(
+        ["ours", "times faster", "error over R's"],
+        [[timing(report, x, ours), at_least(theirs / ours, 10), at_most(ratio, 1.1)]],
+    )
+
+
+def batches(report: Report) -> None:
+    """Many small problems in one call
+
+    The peer loops over all of the problems.
+    """
+
+    def loop(fit: Any, *arrays: np.ndarray) -> float:
+        return report.seconds(lambda: [fit(*problem) for problem in zip(*arrays, strict=True)], 1)
+
+    def rows() -> Iterator[list[Any]]:
+        data = planted.regression(report.rng(), (2000, 200, 8), "paper", 0.2)
+        x, y = report.tensors(data.x, data.y)
+        huber = loop(HuberRegressor().fit, data.x, data.y)
+        for name, factor, options in (
+            ("default", 50, {}),
+            ("`torrent_hyb` at rate 0.2", 100, {"method": "torrent_hyb", "contamination": 0.2}),
+        ):
+            ours = report.seconds(partial(tr.fit, x, y, **options), 7)
+            case = f"2,000 regressions of 200 by 8, 20% corrupt, {name}"
+            yield [case, timing(report, x, ours), "HuberRegressor", at_least(huber / ours, factor)]
+        for share in (0, 0.1):
+            data = planted.classification(report.rng(), (1000, 500, 10), share)
+            x, y = report.tensors(data.x, data.y)
+            peer = loop(LogisticRegression().fit, data.x, data.y)
+            ours = report.seconds(partial(tr.fit, x, y, "logistic"), 3)
+            case = f"1,000 logistic fits of 500 by 10, {share:.0%} poison"
+            yield [case, timing(report, x, ours), "LogisticRegression", at_least(peer / ours, 5)]
+        series = planted.autoregression(report.rng(), 1000, 500, 3, 0.5, 25)[1]
+        (x,) = report.tensors(series)
+        peer = loop(lambda values: AutoReg(values, 3).fit(), series)
+        ours = report.seconds(partial(tr.fit_ar, x, 3), 7)
+        case = "1,000 series of 500 points, 5% outliers"
+        yield [case, timing(report, x, ours), "AutoReg", at_least(peer / ours, 5)]
+
+    report.table(["case", "ours", "peer", "times faster"], rows())
+
+
+def growth(report: Report) -> None:
+    """Ten times the data
+
+    Regression with 20% of the targets corrupt. Memory is the peak beyond the data's own, over the
+    size of the features, at the larger size, on the CPU, with the result included.
+    """
+
+    def rows() -> Iterator[list[Any]]:
+        for shape in ((100_000, 100), (2000, 200, 8)):
+            larger, times = (10 * shape[0], *shape[1:]), []
+            for size in (shape, larger):
+                x, y = report.tensors(*planted.regression(report.rng(), size, "paper", 0.2)[:2])
+                times.append(report.seconds(partial(tr.fit, x, y), 3))
+            memory = extra_memory("squared", larger)
+            yield [shape, larger, at_most(times[1] / times[0], 12), at_most(memory, 1)]
+
+    report.table(["from", "to", "times the time", "extra memory"], rows())
+
+
+SECTIONS = (one_problem, against_r, batches, growth)
