@@ -27,16 +27,21 @@ from .readmit import Regression
 _MOST_FEATURES = 512
 _MOST_ROWS = 20_000
 _SHARPNESS = 2.5
+_SYSTEMATIC = 0.15  # mean rate of each class's likeliest wrong label
 # A network's errors on clean rows have heavier tails than noise, so the cut-off is wider than
 # for a linear fit.
 _RESIDUAL_CUTOFF = 6.0
 
 
 class Verdict(NamedTuple):
-    """Per row: a score whose zero is the cut-off, and the weight that it deserves."""
+    """Per row: a score whose zero is the cut-off, and the weight that it deserves.
+
+    ``systematic`` says that classes are mislabelled mostly as one other class each.
+    """
 
     scores: Tensor
     weights: Tensor
+    systematic: bool = False
 
 
 def narrowed(features: Tensor) -> Tensor:
@@ -67,7 +72,8 @@ def judge_labels(chances: Tensor, labels: Tensor, weights: Tensor) -> Verdict:
     odds = noise.wrong_odds(noise.posterior(logits[None], labels[None], transition), labels[None])[
         0
     ]
-    return Verdict(odds, torch.sigmoid(-4 * odds))
+    favourite = (transition[0] - transition[0].diag().diag()).amax(-1).mean()
+    return Verdict(odds, torch.sigmoid(-4 * odds), bool(favourite > _SYSTEMATIC))
 
 
 def judge_residuals(

@@ -160,10 +160,11 @@ class RowTracker:
         self._known = (self._known | present) & ~seen.broken.cpu()
         self._broken = (self._broken | seen.broken.cpu()) & ~present
 
-    def _end_warmup(self, suspects: int) -> None:
+    def _end_warmup(self, suspects: int, systematic: bool) -> None:
         """Early epochs misjudge hard rows, and late ones have memorised the wrong labels.
 
-        So the warm-up ends when the suspects stop changing, or start to vanish.
+        So the warm-up ends when the suspects stop changing, or start to vanish. Systematic noise
+        is learned like a signal from the start, so waiting gains nothing there.
         """
         history = self._suspects = [*self._suspects[-_LONGEST_WARMUP:], suspects]
         if self._warmup is not None:
@@ -172,7 +173,7 @@ class RowTracker:
             self._started = True
         elif self.epoch >= 3:
             steady = max(history[-3:]) - min(history[-3:]) <= 0.003 * suspects
-            self._started |= steady or suspects < 0.93 * max(history[2:])
+            self._started |= steady or systematic or suspects < 0.93 * max(history[2:])
 
     def _judge(self, seen: Seen) -> None:
         device = seen.values.device
@@ -184,7 +185,7 @@ class RowTracker:
         else:
             verdict = network.judge_residuals(running, known)
         suspect = (verdict.scores > 0) & (known > 0)
-        self._end_warmup(int(suspect.sum()))
+        self._end_warmup(int(suspect.sum()), verdict.systematic)
         poison = self._poison.to(device)
         if seen.features is not None:
             sound = (seen.usable & ~poison & ~(suspect & (verdict.scores > 2))).float()
