@@ -135,3 +135,16 @@ def test_a_batch_equals_its_problems_alone(loss):
     together = tr.fit(torch.stack([p.x for p in parts]), torch.stack([p.y for p in parts]), loss)
     for index, part in enumerate(parts):
         assert_close(together.coef[index], tr.fit(part.x, part.y, loss).coef, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "cross_entropy"])
+def test_a_dead_embedding_dimension_gets_no_huge_coefficient(loss):
+    x, y, *_ = binary(500, 70, share=0)
+    x[:, 0] *= 1e-8
+    assert tr.fit(x, y, loss).coef[..., 0].abs().max() < 0.01
+
+
+def test_data_too_large_to_copy():
+    data = binary(30_000, 40)
+    fit = tr.fit(data.x.float() + 50, data.y, "logistic")
+    assert f1(fit.outliers, data.bad) > 0.98 and cosine(fit, data) > 0.995

@@ -138,6 +138,20 @@ def test_sparsity(contamination):
     assert fit.outliers[:40].all() and fit.outliers.sum() <= 43
 
 
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_sparsity_finds_a_rate_above_a_half(noise):
+    data = regression(350, 10, share=0.6, kind="paper", noise=noise)
+    fit = tr.fit(torch.cat([data.x, randn(350, 990, seed=9)], 1), data.y, sparsity=10)
+    assert data.error(fit.coef[:10]) <= noise + 1e-9
+    assert abs(fit.contamination - 0.6) < 0.03
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_large_exact_fit(dtype):
+    data = regression(20_000, 90, noise=0).to(dtype)
+    assert torch.equal(tr.fit(data.x, data.y).outliers, data.bad)
+
+
 @pytest.mark.parametrize(
     ("name", "bad", "good"),
     [

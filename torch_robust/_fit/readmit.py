@@ -67,6 +67,11 @@ class Inliers(NamedTuple):
     n_iter: Tensor
 
 
+def has_few_rows(problem: Problem) -> bool:
+    """Whether single rows sway the fit, so that each needs its own leverage."""
+    return problem.n <= max(100, 10 * problem.p)
+
+
 def spare_rows(problem: Problem, kept: Tensor) -> Tensor:
     """The residual degrees of freedom; a penalised wide fit is taken to leave half its rows."""
     mass = problem.shards.sum(kept)

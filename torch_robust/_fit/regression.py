@@ -25,7 +25,7 @@ from .clusters import (
     in_doubt,
 )
 from .curves import spare_curved_tails
-from .readmit import Inliers, Regression, readmit, rescue
+from .readmit import Inliers, Regression, has_few_rows, readmit, rescue
 from .starts import better, compete, descend, search_trimming
 
 _WILD = 5.0
@@ -108,7 +108,7 @@ def _reconsider_ties(task: Regression, fit: Inliers) -> Inliers:
 
 def fit_regression(task: Regression) -> Inliers:
     problem = task.problem
-    task = replace(task, studentize=problem.n <= max(100, 10 * problem.p))
+    task = replace(task, studentize=has_few_rows(problem))
     fit = _search(task)
     _, variation = scale.mean_and_variance(problem.y, fit.kept[:, None], problem.shards)
     tied = (variation <= task.floor(fit.theta)).all(-1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import least_squares as ls
+from .._core import loop
 from .._core.halfspace import offsets
 from .._core.numeric import choose, positive
 from .._core.problem import Problem
@@ -19,7 +20,16 @@ from ..functional._torrent_hd import expand, largest, restrict, run_torrent_hd
 from .filtered import accelerate, fast_regression
 from .options import Options
 from .outcome import Outcome
-from .readmit import Regression, assess, inliers_of, readmit, rescue, spare_rows, trimmed_variance
+from .readmit import (
+    Regression,
+    assess,
+    has_few_rows,
+    inliers_of,
+    readmit,
+    rescue,
+    spare_rows,
+    trimmed_variance,
+)
 from .regression import fit_regression
 from .screen import Screened
 from .starts import random_starts
@@ -85,20 +95,20 @@ def _as_trimmed(task: Regression, estimate: Estimate) -> Outcome:
     return _outcome(task, estimate, residuals, inliers)
 
 
-def _readmitted(task: Regression, estimate: Estimate) -> Outcome:
+def _readmitted(task: Regression, estimate: Estimate, trimmed: float | None = None) -> Outcome:
     """The fit of all rows that agree with the paper's answer."""
     problem = task.problem
     residuals = problem.residuals(estimate.theta)
-    best = problem.keep(ls.row_losses(residuals), None)
-    task = replace(task, studentize=problem.n <= max(100, 10 * problem.p))
+    best = problem.keep(ls.row_losses(residuals), trimmed)
+    task = replace(task, studentize=has_few_rows(problem) and (trimmed or 0) <= 0.5)
     fit = readmit(task, estimate.theta, trimmed_variance(task, estimate.theta, residuals, best))
     fit = rescue(task, fit)
     final = Estimate(fit.theta, fit.kept, fit.converged, estimate.n_iter + fit.n_iter)
     return _outcome(task, final, fit.residuals, fit.kept)
 
 
-def _sparse(task: Regression, sparsity: int) -> Outcome:
-    problem, rate = task.problem, 0.5 if task.bound is None else task.bound
+def _sparse_at(task: Regression, sparsity: int, rate: float) -> Outcome:
+    problem = task.problem
     estimate = run_torrent_hd(problem, rate, sparsity)
     support = largest(problem, estimate.theta, sparsity)
     columns = torch.nn.functional.pad(support, (0, int(problem.bias)), value=problem.d)
@@ -106,9 +116,24 @@ def _sparse(task: Regression, sparsity: int) -> Outcome:
         task, problem=restrict(problem, support), column_grain=task.column_grain.gather(-1, columns)
     )
     theta = estimate.theta.gather(-1, columns[:, None].expand(-1, problem.y.shape[1], -1))
-    finish = _readmitted if task.bound is None else _as_trimmed
-    outcome = finish(narrow, estimate._replace(theta=theta))
+    estimate = estimate._replace(theta=theta)
+    outcome = (
+        _readmitted(narrow, estimate, rate) if task.bound is None else _as_trimmed(narrow, estimate)
+    )
     return outcome._replace(theta=expand(problem, support, outcome.theta), l2=problem.l2)
+
+
+def _sparse(task: Regression, sparsity: int) -> Outcome:
+    """Without a given rate: trim half, or most rows if a minority fits far better than that."""
+    if task.bound is not None:
+        return _sparse_at(task, sparsity, task.bound)
+    half = _sparse_at(task, sparsity, 0.5)
+    # Responses are in units of their spread, so this asks whether much is left unexplained.
+    if task.problem.n < 15 * sparsity or not bool((half.variance > 1e-6).any()):
+        return half
+    most = _sparse_at(task, sparsity, 0.68)
+    better = (half.variance > 1e-6).any(-1) & (16 * most.variance < half.variance).all(-1)
+    return loop.merge(better, most, half)
 
 
 def _trimming(task: Regression, method: str) -> Outcome:
