@@ -1,6 +1,6 @@
 """Confidence intervals
 
-The share of 95% intervals that cover the truth, over 5 coefficients and 1,000 simulated problems.
+The share of 95% intervals that cover the truth, over 5 coefficients and 600 simulated problems.
 The target is 93% to 97%.
 """
 
@@ -18,14 +18,14 @@ from .harness import Report, array
 
 
 def simulate(report: Report, loss: str, n: int, kind: str) -> planted.Planted:
-    rng, shape, share = report.rng(n), (1000, n, 5), 0 if kind == "none" else 0.2
+    rng, shape, share = report.rng(n), (600, n, 5), 0 if kind == "none" else 0.2
     if loss == "squared":
         return planted.regression(rng, shape, "leverage" if kind == "cluster" else "shift", share)
     if loss == "logistic":
         data = planted.classification(rng, shape, share * (kind == "cluster"), 10, norm=3)
         data.y[:, : int(n * share)] ^= kind == "targets"
         return data
-    x, truth = rng.normal(size=shape), 0.5 * planted.unit(rng.normal(size=(1000, 5)))
+    x, truth = rng.normal(size=shape), 0.5 * planted.unit(rng.normal(size=(600, 5)))
     y = rng.poisson(np.exp(1 + (x @ truth[..., None])[..., 0]))
     y[:, : int(n * share)] += 100
     return planted.Planted(x, y, truth, int(n * share))

@@ -1,0 +1,98 @@
+"""The project's own rules: layers, the public surface, and docs and examples that run."""
+
+import ast
+import re
+import runpy
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import torch_robust as tr
+
+ROOT = Path(__file__).resolve().parent.parent
+LAYERS = {
+    "_core": 0, "functional": 1, "_fit": 2, "_training": 3, "nn": 4, "optim": 4,
+    "lightning": 5, "metrics": 5, "plot": 5,
+}  # fmt: skip
+
+
+def imports_of(path):
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_downwards():
+    paths = [
+        path
+        for path in (ROOT / "torch_robust").rglob("*.py")
+        if path != ROOT / "torch_robust/__init__.py"
+    ]
+    assert len(paths) > 30
+    for path in paths:
+        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for name in imports_of(path):
+            top, *rest = name.split(".")
+            if top == "torch_robust":
+                assert rest[0] == own or LAYERS[rest[0]] < LAYERS[own], f"{path} imports {name}"
+            assert LAYERS[own] == 5 or top not in ("lightning", "torchmetrics", "matplotlib"), path
+            assert LAYERS[own] > 1 or top != "numpy", path
+
+
+def test_importing_the_package_loads_no_extra():
+    extras = "{'lightning', 'pytorch_lightning', 'torchmetrics', 'matplotlib', 'pandas', 'sklearn'}"
+    subprocess.run(
+        [sys.executable, "-c", f"import sys, torch_robust; assert not {extras} & set(sys.modules)"],
+        check=True,
+    )
+
+
+@pytest.mark.parametrize(
+    "module", [tr, tr.functional, tr.nn, tr.optim, tr.lightning, tr.metrics, tr.plot]
+)
+def test_the_manual_names_everything_public(module):
+    manual = (ROOT / "docs" / "interface.md").read_text()
+    assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", manual)] == []
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/interface.md", "docs/scale.md"])
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S), {}
+    assert blocks
+    for block in blocks:
+        exec(block, names)
+
+
+def test_links_in_the_docs_resolve():
+    for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page} links to {target}"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "regression_probe",
+        "classification_probe",
+        "lightning_classifier",
+        "plain_loop",
+        "lightning_optimizers",
+        "time_series",
+        "differentiable_fit",
+    ],
+)
+def test_each_example_beats_the_plain_method(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    if name.endswith(("classification_probe", "classifier")):
+        assert 1 - result["robust"] < 0.7 * (1 - result["plain"])
+    else:
+        assert result["robust"] < 0.3 * result["plain"]
