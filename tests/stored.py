@@ -4,6 +4,7 @@
 A released fixture is never rewritten.
 """
 
+import copy
 from pathlib import Path
 
 import torch
@@ -81,7 +82,7 @@ def write():
     tracker.update()
     trainer(callback := RobustFilter(), max_epochs=4).fit(module(), loader())
     states |= {"RowTracker": tracker.state_dict(), "RobustFilter": callback.state_dict()}
-    results = {name: revive(name, state, x, y) for name, state in states.items()}
+    results = {name: revive(name, copy.deepcopy(state), x, y) for name, state in states.items()}
     originals = {"RowTracker": tracker, "RobustFilter": callback}
     assert all(torch.equal(results[name][0], owner.scores) for name, owner in originals.items())
     with (FOLDER / f"version-{FORMAT_VERSION}.pt").open("xb") as file:

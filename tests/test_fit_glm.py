@@ -33,10 +33,10 @@ def test_robust_accel_removes_it_too(loss, distance):
 
 
 def test_flipped_labels_leave_the_coefficients_unshrunk():
-    data = binary(8000, 5, share=0)
-    flipped = torch.arange(8000) < 1200
+    data = binary(12, 8000, 5, share=0)
+    flipped = (torch.arange(8000) < 1200).expand(12, -1)
     fit = tr.fit(data.x, (data.y - flipped.double()).abs(), "logistic")
-    assert data.error(fit.coef) < 0.6  # the plain fit is off by 2.7
+    assert abs(fit.coef.norm(dim=-1).mean() - 4) < 0.3  # the plain fit's is 1.3
     assert flipped[fit.outliers].float().mean() > 0.75
     assert torch.equal(fit.suggested_labels[fit.outliers], fit.predict_label(data.x)[fit.outliers])
 
