@@ -12,7 +12,7 @@ from planted import autoregression, classes, regression
 from torch import nn
 
 import torch_robust as tr
-from torch_robust._fit.state import FORMAT_VERSION
+from torch_robust._results.state import FORMAT_VERSION
 from torch_robust.lightning import RobustFilter
 
 FOLDER = Path(__file__).with_name("states")

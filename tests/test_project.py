@@ -14,8 +14,9 @@ import torch_robust as tr
 
 ROOT = Path(__file__).resolve().parent.parent
 LAYERS = {
-    "_core": 0, "functional": 1, "_fit": 2, "_training": 3, "nn": 4, "optim": 4,
-    "lightning": 5, "metrics": 5, "plot": 5,
+    "_core": 0, "_input": 1, "_solvers": 2, "functional": 3, "_judges": 4, "_results": 5,
+    "_fit": 6, "_series": 6, "_training": 7, "nn": 8, "optim": 8,
+    "lightning": 9, "metrics": 9, "plot": 9,
 }  # fmt: skip
 
 
@@ -42,8 +43,8 @@ def test_imports_run_downwards():
             top, *rest = name.split(".")
             if top == "torch_robust":
                 assert rest[0] == own or LAYERS[rest[0]] < LAYERS[own], f"{path} imports {name}"
-            assert LAYERS[own] == 5 or top not in ("lightning", "torchmetrics", "matplotlib"), path
-            assert LAYERS[own] > 1 or top != "numpy", path
+            assert LAYERS[own] == 9 or top not in ("lightning", "torchmetrics", "matplotlib"), path
+            assert own in ("_input", "_training", "plot") or top != "numpy", path
 
 
 def test_importing_the_package_loads_no_extra():

@@ -4,10 +4,10 @@ import importlib
 from types import ModuleType
 
 from . import functional, nn, optim
-from ._fit.api import fit
-from ._fit.ar_api import ARFit, fit_ar
-from ._fit.options import RobustWarning
-from ._fit.result import Fit
+from ._fit import fit
+from ._input.options import RobustWarning
+from ._results.fit import Fit
+from ._series.api import ARFit, fit_ar
 from ._training.probe import fit_probe
 from ._training.tracker import RowTracker
 

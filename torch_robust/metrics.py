@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ._core.batch import check_fraction
 from ._core.select import keep_smallest, kept_mass
-from ._fit.network import judge_residuals, noise_rate
-from ._fit.options import check_choice
+from ._input.options import check_choice
+from ._judges.network import judge_residuals, noise_rate
 
 try:
     from torchmetrics import Metric

@@ -12,10 +12,10 @@ from torch import Tensor
 from ._core.linalg import factorize
 from ._core.numeric import widest
 from ._core.rows import Rows
-from ._fit.ar_api import ARFit
-from ._fit.convert import as_tensor
-from ._fit.options import check_count
-from ._fit.result import Fit
+from ._input.convert import as_tensor
+from ._input.options import check_count
+from ._results.fit import Fit
+from ._series.api import ARFit
 
 try:
     import matplotlib.pyplot as plt

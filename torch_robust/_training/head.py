@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._fit.api import fit
-from .._fit.convert import as_tensor
-from .._fit.data import is_streamed
-from .._fit.options import LOSSES, check_choice
-from .._fit.result import Fit
+from .._fit import fit
+from .._input.convert import as_tensor
+from .._input.data import is_streamed
+from .._input.options import LOSSES, check_choice
+from .._results.fit import Fit
 
 
 def classification_loss(outputs: int) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.numeric import full_precision
 from .._core.shards import LOCAL, Shards
-from .._fit.network import narrowed
+from .._judges.network import narrowed
 
 TASKS = ("auto", "classification", "regression")
 _ABSURD = 1e15

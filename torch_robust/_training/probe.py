@@ -13,10 +13,10 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 from tqdm import tqdm
 
 from .._core.shards import Shards, default_shards
-from .._fit.convert import as_tensor
-from .._fit.loaders import covered_indices, over_indices, start_reading
-from .._fit.ranks import on_all_ranks, shards_of
-from .._fit.result import Fit
+from .._input.convert import as_tensor
+from .._input.loaders import covered_indices, over_indices, start_reading
+from .._input.ranks import on_all_ranks, shards_of
+from .._results.fit import Fit
 from .batches import Unpack, call, evaluating, find_head, moved, unpack_batch, unwrapped
 from .head import check_loss, check_writable, classification_loss, fit_head
 

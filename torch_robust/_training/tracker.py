@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.label_noise import class_minimum
 from .._core.numeric import full_precision
 from .._core.shards import default_shards
-from .._fit import network
-from .._fit.options import check_choice, check_contamination, check_count
-from .._fit.state import check_stamp, stamp
+from .._input.options import check_choice, check_contamination, check_count
+from .._judges import network
+from .._judges.labels.noise import class_minimum
+from .._results.state import check_stamp, stamp
 from .observations import TASKS, Observations, Seen
 
 _MOMENTUM = {"classification": 0.9, "regression": 0.3}

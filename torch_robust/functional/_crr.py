@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._core import least_squares as ls
 from .._core import loop
 from .._core.batch import algorithm, check_fraction, pose
 from .._core.linalg import Factor
 from .._core.numeric import eps, positive
 from .._core.problem import Problem
+from .._solvers import least_squares as ls
 from ._solution import Estimate, Solution, publish
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Layout, algorithm
+from .._core.lags import lag_problem
+from .._core.moments import median_and_spread
 from .._core.problem import Problem
-from .._core.scale import median_and_spread
-from .._core.series import lag_problem
 from ._crr import run_crr
 from ._solution import Estimate, Solution, publish
 

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from .._core import least_squares as ls
 from .._core import loop
 from .._core.batch import Layout, algorithm, check_fraction, pose
 from .._core.numeric import choose, positive
 from .._core.problem import Problem
 from .._core.vectors import Vectors
+from .._solvers import least_squares as ls
 from ._cov_filter import filter_scores, filter_to_bound
 from ._solution import Estimate, Solution, publish
 

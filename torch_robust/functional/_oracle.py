@@ -8,9 +8,9 @@ import torch
 from torch import Generator, Tensor
 
 from .._core.batch import algorithm, check_fraction, pose
-from .._core.losses import LOSSES
 from .._core.numeric import full_precision
 from .._core.vectors import Vectors
+from .._solvers.losses import LOSSES
 from ._cov_filter import QuotaFilter, filter_to_bound
 
 Oracle = Callable[[Tensor, Tensor | None], Tensor]

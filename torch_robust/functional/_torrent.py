@@ -15,13 +15,13 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from .._core import least_squares as ls
 from .._core import loop
 from .._core.batch import algorithm, check_fraction, pose
 from .._core.linalg import Factor
 from .._core.numeric import choose, eps, positive, uniform, widest
 from .._core.problem import Problem
 from .._core.rows import Rows
+from .._solvers import least_squares as ls
 from ._solution import Estimate, Solution, publish
 
 _FEW_PARAMETERS = 10  # up to here an exact solve costs no more than a gradient step

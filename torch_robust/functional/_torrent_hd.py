@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import least_squares as ls
 from .._core import loop
 from .._core.batch import algorithm, check_fraction, pose
 from .._core.numeric import eps, positive
 from .._core.problem import Problem
 from .._core.select import quantile
+from .._solvers import least_squares as ls
 from ._solution import Estimate, Solution, publish
 from ._torrent import trimmed_objective
 

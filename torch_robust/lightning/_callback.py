@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._core.shards import default_shards
-from .._fit.loaders import over_indices
-from .._fit.state import check_stamp, stamp
+from .._input.loaders import over_indices
+from .._results.state import check_stamp, stamp
 from .._training.batches import Unpack, find_head, last_linear, unpack_batch
 from .._training.hooks import WeakHook
 from .._training.tracker import RowTracker, check_settings

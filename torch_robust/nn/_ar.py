@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core.series import forecast
-from .._fit.ar_api import ARFit, fit_ar
-from .._fit.convert import as_tensor
-from .._fit.options import check_count
+from .._core.lags import forecast
+from .._input.convert import as_tensor
+from .._input.options import check_count
+from .._series.api import ARFit, fit_ar
 
 
 class RobustAR(nn.Module):

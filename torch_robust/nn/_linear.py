@@ -8,8 +8,8 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from .._fit.options import check_choice
-from .._fit.result import Fit
+from .._input.options import check_choice
+from .._results.fit import Fit
 from .._training.head import check_loss, classification_loss, fit_head
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from .._fit.state import check_stamp, stamp
+from .._results.state import check_stamp, stamp
 from ..functional._accel import Phase, phase_length
 from ..functional._moreau import prox_schedule, prox_step
 from ._head_filter import HeadFilter

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .._fit.state import check_stamp, stamp
+from .._results.state import check_stamp, stamp
 from ._head_filter import HeadFilter
 
 

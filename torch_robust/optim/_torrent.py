@@ -15,7 +15,7 @@ from .._core.linalg import factorize
 from .._core.numeric import full_precision, positive
 from .._core.rows import Rows
 from .._core.select import keep_smallest, kept_mass
-from .._fit.state import check_stamp, stamp
+from .._results.state import check_stamp, stamp
 from .._training.hooks import WeakHook
 from ..functional._torrent import switch_for
 from ._head_filter import check_head

@@ -1,0 +1,44 @@
+"""Weighted centres and spreads over rows."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from .numeric import positive
+from .select import quantile
+from .shards import LOCAL, Shards
+
+MAD_TO_SD = 1.4826
+
+
+def median_and_spread(
+    values: Tensor, weights: Tensor, shards: Shards = LOCAL
+) -> tuple[Tensor, Tensor]:
+    """The median over rows, and the median absolute deviation as a standard deviation."""
+    centre = quantile(values, weights, 0.5, shards)
+    return centre, MAD_TO_SD * quantile((values - centre[..., None]).abs(), weights, 0.5, shards)
+
+
+def mean_and_variance(
+    values: Tensor, weights: Tensor, shards: Shards = LOCAL
+) -> tuple[Tensor, Tensor]:
+    mass = positive(shards.sum(weights))
+    mean = shards.sum(values * weights) / mass
+    return mean, shards.sum((values - mean[..., None]).square() * weights) / mass
+
+
+def without_dead_columns(variances: Tensor) -> Tensor:
+    """``(..., d)`` column variances, with the few tiny ones among many alike raised.
+
+    Embeddings have dimensions that hold only rounding error. Standardised like the others, they
+    would get huge coefficients, and the least change of an input would decide the prediction.
+    Columns on unrelated scales are left as they are.
+    """
+    if variances.shape[-1] < 64:
+        return variances
+    typical = quantile(variances, variances.sign(), 0.5)[..., None]
+    few = (variances < typical / 100).logical_and(variances > 0).sum(-1, True) < variances.shape[
+        -1
+    ] / 10
+    alike = few & (variances.amax(-1, True) < 1e4 * typical)
+    return variances.maximum(typical / 10 * alike * variances.sign())

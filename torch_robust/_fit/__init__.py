@@ -1,1 +1,0 @@
-"""``fit`` and ``fit_ar``: input checks, the automatic recipes, and the results."""

@@ -1,0 +1,1 @@
+"""Models of clean and of corrupt rows, which give each row its chance of being clean."""

@@ -1,0 +1,1 @@
+"""Which class labels are wrong."""

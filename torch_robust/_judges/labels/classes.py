@@ -1,0 +1,98 @@
+"""Class means and covariances of standardised features held in memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._core.linalg import Factor, factorize
+from ..._core.moments import without_dead_columns
+from ..._core.numeric import positive, unit
+from ..._core.rows import Rows
+from ..._core.select import quantile
+from ..poison.halfspace import offsets
+from .noise import one_hot
+
+
+@dataclass(frozen=True)
+class Standard:
+    """The map ``(x - centre) / scale``, with ``(B, 1, d)`` each."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def on_raw_rows(self, linear: Tensor) -> Tensor:
+        """``(B, q, d)`` functions of standardised rows as ``(B, q, d + 1)`` affine ones of raw."""
+        linear = linear / self.scale
+        return torch.cat([linear, -(linear * self.centre).sum(-1, keepdim=True)], -1)
+
+
+def standard_of(x: Tensor, weights: Tensor) -> Standard:
+    """Centre and scale of ``(B, n, d)`` features, from the rows that are not wildly far out.
+
+    The scale is the standard deviation for a Gaussian column. For a rarely active one it is
+    nearer the size of its values, so that they are not blown up.
+    """
+    for distance in (torch.linalg.vector_norm(x, dim=-1).square(), offsets(x.mT, weights)):
+        typical = quantile(distance, weights * (distance > 0), 0.5)[:, None]
+        weights = weights * (distance <= 400 * typical)
+    share = (weights / positive(weights.sum(-1, keepdim=True)))[:, None]
+    centre = share @ x
+    squares = (x - centre).mul_(weights.sign()[..., None]).square_()
+    variance = share @ squares
+    kurtosis = share @ squares.div_(positive(variance)).square_()
+    varies = variance > (8 * torch.finfo(x.dtype).eps * centre).square()
+    variance = without_dead_columns(variance * varies * (kurtosis / 3).clamp_min(1))
+    return Standard(centre, variance.sqrt().masked_fill(~varies, torch.inf))
+
+
+@dataclass(frozen=True)
+class Classes:
+    """``(B, n, d)`` standardised features with their ``(B, n)`` labels, out of ``k``."""
+
+    z: Tensor
+    labels: Tensor
+    weights: Tensor
+    k: int
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self.z, self.z.dtype)
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        return self.rows.gram(self.weights / positive(self.weights.sum(-1, keepdim=True)))
+
+    @cached_property
+    def shrinkage(self) -> Tensor:
+        """What is added to a covariance's diagonal; more as the rows per column run out."""
+        scarcity = 2 * self.z.shape[-1] / self.weights.sum(-1, keepdim=True).clamp_min(1)
+        return scarcity.maximum(scarcity.square()).clamp_min(0.05)
+
+    def members(self, weights: Tensor) -> Tensor:
+        return one_hot(self.labels, weights, self.k)
+
+    def means(self, members: Tensor) -> Tensor:
+        return self.rows.adjoint(members) / positive(members.sum(-1, keepdim=True))
+
+    def within(self, members: Tensor, total: Tensor | None = None) -> Tensor:
+        """The covariance about the class means; ``total`` is that about zero, if known."""
+        share = members / positive(members.sum((1, 2), True))
+        means = self.means(members)
+        total = self.rows.gram(share.sum(1)) if total is None else total
+        return total - (means * share.sum(-1, keepdim=True)).mT @ means
+
+    def factor(self, covariance: Tensor, shrinkage: float = 0.0) -> Factor:
+        return factorize(covariance, self.shrinkage.clamp_min(shrinkage))
+
+    def nearest(self, members: Tensor, shrinkage: float) -> Tensor:
+        """The class whose mean each row points towards, with little or no whitening."""
+        factor = self.factor(self.covariance, shrinkage)
+        scores = self.rows.forward(factor.unwhiten(unit(factor.whiten(self.means(members)))))
+        return scores.masked_fill_(members.sum(-1, keepdim=True) == 0, -torch.inf).max(1).indices
+
+    def with_weights(self, weights: Tensor) -> Classes:
+        return replace(self, weights=weights)

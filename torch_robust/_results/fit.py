@@ -1,0 +1,154 @@
+"""The result of ``fit``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.numeric import full_precision
+from .._input.convert import as_tensor, column_names
+from .inference import critical_value, why_invalid
+from .state import check_stamp, stamp
+from .summary import summarize
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Fit:
+    """A linear model fitted to the clean rows, and the verdict on every row.
+
+    Leading dimensions ``...`` are independent problems. ``k`` appears only with several outputs
+    or with ``loss="cross_entropy"``.
+
+    Attributes:
+        coef: ``(..., d)`` or ``(..., k, d)``.
+        intercept: ``(...)`` or ``(..., k)``; zero without a bias.
+        outliers: ``(..., n)`` bool, the rows judged corrupt.
+        scores: ``(..., n)``, higher is more suspect: the residual in standard deviations, or for
+            classes the log-odds that the row is corrupt. Unusable rows score infinity.
+        cutoff: ``(...)``, the score at which rows start to be flagged.
+        weights: ``(..., n)``, each row's weight in the final fit.
+        suggested_labels: ``(..., n)``, each row's most probable true class, counted from 0;
+            ``None`` for regression.
+        scale: ``(...)``, the clean rows' noise level (root mean square over outputs). For counts
+            it is the root of the dispersion, and for classes 1.
+        contamination: ``(...)``, the flagged share of the rows.
+        l2: ``(..., d)``, the penalty that each coefficient got.
+        converged: ``(...)`` bool.
+        n_iter: ``(...)`` iterations of the main stage.
+        loss: as given to ``fit``.
+        method: as given to ``fit``; ``"torrent_hd"`` for any sparse fit.
+        feature_names: the columns of a DataFrame, else ``None``.
+    """
+
+    coef: Tensor
+    intercept: Tensor
+    outliers: Tensor
+    scores: Tensor
+    cutoff: Tensor
+    weights: Tensor
+    suggested_labels: Tensor | None
+    scale: Tensor
+    contamination: Tensor
+    l2: Tensor
+    converged: Tensor
+    n_iter: Tensor
+    loss: str
+    method: str
+    feature_names: list[str] | None
+    _freedom: Tensor
+    _errors: Tensor | Callable[[], Tensor] | None = field(default=None)
+
+    def predict(self, x: Any) -> Tensor:
+        """``x @ coef + intercept`` for ``(..., m, d)`` rows, or for one ``(d,)`` row.
+
+        Like a head's ``forward``, this gives logits for classes and log-rates for counts.
+        """
+        names = column_names(x)
+        if names and self.feature_names and names != self.feature_names:
+            raise ValueError(f"x has columns {names}, but the fit has {self.feature_names}")
+        rows = as_tensor("x", x, self.coef.device)
+        if rows.shape[-1:] != self.coef.shape[-1:]:
+            raise ValueError(
+                f"x has shape {tuple(rows.shape)}, but the fit needs {self.coef.shape[-1]} columns"
+            )
+        dtype = torch.promote_types(rows.dtype, self.coef.dtype)
+        coef, intercept = self.coef.to(dtype), self.intercept.to(dtype)
+        outputs = intercept.ndim > self.scale.ndim
+        if not outputs:
+            coef, intercept = coef[..., None, :], intercept[..., None]
+        with full_precision(coef.device):
+            values = rows.to(dtype) @ coef.mT
+        values = values + (intercept if rows.ndim == 1 else intercept[..., None, :])
+        return values if outputs else values[..., 0]
+
+    def predict_mean(self, x: Any) -> Tensor:
+        """The expected target: a value, a rate, the probability of class 1, or of each class."""
+        if self.loss == "hinge":
+            raise ValueError("loss='hinge' gives no probabilities; use predict_label")
+        values = self.predict(x)
+        if self.loss == "cross_entropy":
+            return values.softmax(-1)
+        return {"logistic": torch.sigmoid, "poisson": torch.exp}.get(self.loss, torch.clone)(values)
+
+    def predict_label(self, x: Any) -> Tensor:
+        """The most probable class, counted from 0."""
+        if self.suggested_labels is None:
+            raise ValueError(f"loss={self.loss!r} has no classes; use predict")
+        values = self.predict(x)
+        return values.argmax(-1) if self.loss == "cross_entropy" else (values > 0).long()
+
+    @property
+    def stderr(self) -> Tensor:
+        """Standard errors shaped like ``coef``, computed from the data on first use."""
+        return self._standard_errors()[..., :-1]
+
+    @property
+    def intercept_stderr(self) -> Tensor:
+        """Standard errors shaped like ``intercept``."""
+        return self._standard_errors()[..., -1]
+
+    def conf_int(self, level: float = 0.95) -> Tensor:
+        """Confidence intervals for ``coef``: its shape, then the lower and the upper end."""
+        factor = critical_value(level, self._freedom)
+        reach = self.stderr * factor[(...,) + (None,) * (self.coef.ndim - factor.ndim)]
+        return torch.stack([self.coef - reach, self.coef + reach], -1)
+
+    def summary(self) -> str:
+        """A readable report: the flagged rows, and the coefficients with their intervals."""
+        reason = why_invalid(self.loss, self.method)
+        errors = None if reason else self._standard_errors()
+        return summarize(self, errors, critical_value(0.95, self._freedom), reason)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values for ``torch.save``; they load with ``weights_only=True``."""
+        if callable(self._errors):
+            self._standard_errors()
+        values = {part.name.lstrip("_"): getattr(self, part.name) for part in fields(self)}
+        return stamp("Fit") | {
+            name: value.detach().clone() if isinstance(value, Tensor) else value
+            for name, value in values.items()
+        }
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Any]) -> Fit:
+        """The fit that :meth:`state_dict` saved."""
+        check_stamp(state, "Fit")
+        return cls(**{part.name: state[part.name.lstrip("_")] for part in fields(cls)})
+
+    def __repr__(self) -> str:
+        return (
+            f"Fit(loss={self.loss!r}, method={self.method!r}, coef={tuple(self.coef.shape)}, "
+            f"outliers={int(self.outliers.sum())} of {self.outliers.numel()})"
+        )
+
+    def _standard_errors(self) -> Tensor:
+        if self._errors is None:
+            reason = why_invalid(self.loss, self.method)
+            raise ValueError(f"standard errors are not valid here: {reason}")
+        if callable(self._errors):
+            self._errors = self._errors()
+        return self._errors

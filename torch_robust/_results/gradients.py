@@ -1,0 +1,51 @@
+"""Gradients through a fit, from the optimality of its final weighted solve."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._core.numeric import positive
+from .._core.rows import Rows
+from .._input.data import Data
+from .._input.options import Options
+from .._input.screen import Screened
+from .._judges.outcome import Outcome
+from .._solvers import least_squares as ls
+from .._solvers.losses import LOSSES
+
+
+def is_differentiable(data: Data, options: Options) -> bool:
+    wanted = isinstance(data.x, Tensor) and (data.x.requires_grad or data.y.requires_grad)
+    smooth = options.loss in ("squared", "logistic", "poisson") and options.sparsity is None
+    return wanted and smooth and torch.is_grad_enabled()
+
+
+def attach(data: Data, options: Options, screened: Screened, outcome: Outcome) -> Tensor:
+    """``outcome.theta``, unchanged in value, as a function of the caller's ``x`` and ``y``.
+
+    The gradient of the objective is zero at the fit, so a change of the data moves the fit by
+    minus the inverse Hessian times the change of that gradient. No iteration is unrolled, and
+    dropped rows are masked before any arithmetic, so even NaN rows get a gradient of exactly 0.
+    """
+    assert isinstance(data.x, Tensor)
+    loss, theta, dtype = LOSSES[options.loss], outcome.theta, outcome.theta.dtype
+    weights = outcome.weights
+    dropped = (weights == 0) | screened.hopeless[:, None]
+    x = (data.x.to(dtype) - screened.centre[:, None]).masked_fill(dropped[..., None], 0)
+    y = (data.y.to(dtype) - screened.y_centre[..., None]) / screened.y_scale[..., None]
+    if options.loss == "logistic":
+        y = screened.problem.y
+    rows = Rows(x, dtype, ones=options.bias)
+    problem = replace(screened.problem, rows=rows, l2=outcome.l2)
+    if options.l2 is None:  # an automatic penalty follows the columns' variances
+        variances = ls.column_variances(problem, weights)
+        problem = replace(problem, l2=outcome.l2 / positive(variances.detach()) * variances)
+    margins, ridge = rows.forward(theta), problem.ridge(weights)
+    slopes = loss.slope(margins, y.masked_fill(dropped[:, None], 0))
+    descent = ls.descent(problem, theta, -slopes, weights, ridge)
+    with torch.no_grad():
+        factor = problem.factor(rows.gram(weights * loss.curvature(margins[:, 0])), ridge)
+    return theta + factor.solve(descent - descent.detach())

@@ -1,0 +1,1 @@
+"""Plain weighted fits and their penalties. They know nothing of corruption."""

@@ -1,0 +1,74 @@
+"""Damped Newton's method for a smooth loss with one output."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core import loop
+from .._core.linalg import Factor
+from .._core.numeric import choose, eps
+from .._core.problem import Problem
+from .least_squares import descent
+from .losses import Loss
+
+
+class Optimum(NamedTuple):
+    """Where Newton's method stopped; ``factor`` is the Hessian's at the step before."""
+
+    theta: Tensor
+    margins: Tensor
+    objective: Tensor
+    factor: Factor
+    damping: Tensor
+    converged: Tensor
+    n_iter: Tensor
+
+
+def penalty(problem: Problem, theta: Tensor) -> Tensor:
+    """The penalty on the scale of a sum over the rows."""
+    return (problem.l2[:, None] * theta.square()).sum((1, 2)) * problem.total / 2
+
+
+def newton(
+    problem: Problem, loss: Loss, theta: Tensor, tol: float = 1e-10, max_iter: int = 100
+) -> Optimum:
+    """Minimise from ``theta``, until a step promises less than ``tol`` per row."""
+
+    def objective(problem: Problem, theta: Tensor, margins: Tensor) -> Tensor:
+        losses = loss.value(margins, problem.y)[:, 0]
+        return problem.shards.sum(losses.mul_(problem.weights)) + penalty(problem, theta)
+
+    def step(problem: Problem, old: Optimum, _: int) -> tuple[Optimum, loop.Progress]:
+        weights, ridge = problem.weights, problem.ridge(problem.weights)
+        curvature = loss.curvature(old.margins[:, 0]).mul_(weights)
+        factor = problem.factor(problem.rows.gram(curvature), ridge)
+        down = descent(
+            problem, old.theta, loss.slope(old.margins, problem.y).neg_(), weights, ridge
+        )
+        direction = factor.solve(down)
+        theta = old.theta + old.damping[:, None, None] * direction
+        margins = problem.rows.forward(theta)
+        value = objective(problem, theta, margins)
+        rounding = 64 * eps(value) * (old.objective + problem.total)
+        better = value <= old.objective + rounding
+        promise = (down * direction).sum((1, 2))
+        done = promise <= max(tol, 100 * eps(value) ** 2) * problem.total + eps(value) * rounding
+        done = done | ((promise <= rounding) & ~(value < old.objective))
+        new = old._replace(
+            theta=choose(better, theta, old.theta),
+            margins=choose(better, margins, old.margins),
+            objective=torch.where(better, value, old.objective),
+            factor=factor,
+            damping=torch.where(better, (4 * old.damping).clamp_max(1), old.damping / 8),
+        )
+        return new, loop.Progress(done)
+
+    margins = problem.rows.forward(theta)
+    one = torch.ones_like(problem.total)
+    unset = Factor(one, one)
+    start = Optimum(theta, margins, objective(problem, theta, margins), unset, one, one, one)
+    result, converged, n_iter = loop.iterate(step, problem, start, max_iter)
+    return result._replace(converged=converged, n_iter=n_iter)
