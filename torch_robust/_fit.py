@@ -1,35 +1,33 @@
-"""``fit``: check the input once, run the recipe, and put the result in the caller's shapes."""
+"""``fit``: read, start, judge, solve, report."""
 
 from __future__ import annotations
 
-import math
-import warnings
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
-from ._core.numeric import full_precision, positive, seed_from
-from ._core.shards import Shards
+from ._core.numeric import full_precision, seed_from
 from ._input.data import Data, is_streamed, read
-from ._input.options import Options, RobustWarning, check_generator, check_options
-from ._input.ranks import on_all_ranks, require_same, shards_of
-from ._input.screen import Screened, rows_needed, screen
+from ._input.job import Job, agree, parts_of
+from ._input.options import Options, check_generator, check_options
+from ._input.ranks import on_all_ranks, shards_of
+from ._input.screen import screen
 from ._input.targets import check_targets
-from ._judges.glm import fit_glm
-from ._judges.labels.binary import fit_binary
-from ._judges.labels.multiclass import fit_multiclass
-from ._judges.outcome import Outcome
-from ._judges.poisson import fit_poisson
-from ._judges.squared import fit_squared
+from ._judges.stages import judge, solve, start
 from ._results.fit import Fit
-from ._results.gradients import attach, is_differentiable
-from ._results.inference import Deferred, why_invalid
+from ._results.report import Report, assemble, report
 
-_PART = 3_000_000  # elements of x below which a batch is not worth splitting
-_MOST_PARTS = 16
+
+def _pipeline(data: Data, job: Job) -> Report:
+    """Every loss and method goes through these five stages."""
+    options = job.options
+    with torch.no_grad():
+        screened = screen(data, job)  # 1. set unusable rows aside, and standardise
+        proposal = start(screened, options)  # 2. a fit that survives anything
+        verdict = judge(screened, options, proposal)  # 3. each row's chance of being clean
+        model = solve(screened, options, verdict)  # 4. the ordinary weighted fit
+    return report(data, job, screened, verdict, model)  # 5. flags, errors and gradients
 
 
 def fit(
@@ -43,6 +41,8 @@ def fit(
     sparsity: int | None = None,
     bias: bool = True,
     sample_weight: Any = None,
+    offset: Any = None,
+    var_weight: Any = None,
     num_classes: int | None = None,
     generator: torch.Generator | None = None,
     group: Any = None,
@@ -69,6 +69,9 @@ def fit(
         sparsity: the number of non-zero coefficients, for the squared loss.
         bias: whether to fit an intercept.
         sample_weight: ``(..., n)``; 0 removes a row and 2 doubles it.
+        offset: ``(..., n)``, a known part of each row's prediction, such as the log of an exposure.
+        var_weight: ``(..., n)``, how much each target is a mean over: readings for a value,
+            exposure for a rate, or trials for a share of successes under the logistic loss.
         num_classes: for cross-entropy, if the last classes may have no rows.
         generator: seeds the subsamples and starts. Without it the seed is fixed.
         group: a ``torch.distributed`` process group whose ranks each pass their own rows.
@@ -86,147 +89,17 @@ def fit(
         (tensor([3.]), tensor([ 7, 20]))
     """
     shards = shards_of(group)
+    per_row = {"sample_weight": sample_weight, "offset": offset, "var_weight": var_weight}
     shown = progress and shards.rank == 0 and is_streamed(x, y)
     with tqdm(desc="fit", unit=" rows", unit_scale=True, disable=not shown) as bar:
 
         def prepare() -> tuple[Options, Data, int]:
             options = check_options(loss, method, contamination, l2, sparsity, bias, num_classes)
             check_generator(generator)
-            data = read(x, y, sample_weight, options, bar, shards.size > 1)
+            data = read(x, y, per_row, options, bar, shards.size > 1)
             return options, data, check_targets(data, options)
 
         options, data, classes = on_all_ranks(shards, prepare)
-        job = _agree(shards, options, data, classes, seed_from(generator))
+        job, data = agree(shards, options, data, classes, seed_from(generator))
         with full_precision(data.y.device):
-            return _assemble(data, job, [_solve(part, job) for part in _parts(data)])
-
-
-@dataclass(frozen=True)
-class _Job:
-    options: Options
-    shards: Shards
-    n: int
-    seed: int
-    weighted: bool
-
-
-def _agree(shards: Shards, options: Options, data: Data, classes: int, seed: int) -> _Job:
-    require_same(
-        shards,
-        options=options,
-        columns=data.x.shape[2],
-        outputs=data.y.shape[1],
-        batch=data.layout.batch,
-        dtype=(data.dtype, data.precision),
-    )
-    mine = (data.x.shape[1], classes, seed, data.weights is not None)
-    sizes, counts, seeds, weighted = zip(*shards.share(mine), strict=True)
-    if sum(sizes) == 0:
-        raise ValueError("x has no rows on any rank; pass some data")
-    if options.loss == "cross_entropy":
-        options = replace(options, classes=options.classes or max(counts))
-    return _Job(options, shards, sum(sizes), seeds[0], any(weighted))
-
-
-def _parts(data: Data) -> list[Data]:
-    """A large batch in a bounded number of pieces, so the working memory is a piece's."""
-    size = data.x.shape[0]
-    wanted = math.prod(data.x.shape) // _PART if data.y.device.type == "cpu" else 1
-    step = math.ceil(size / max(min(wanted, _MOST_PARTS), 1))
-    return [data.part(slice(start, start + step)) for start in range(0, size, step)]
-
-
-def _run(screened: Screened, options: Options, precision: float) -> Outcome:
-    if options.loss == "squared":
-        return fit_squared(screened, options, precision)
-    if options.loss == "cross_entropy":
-        return fit_multiclass(screened.problem, options)
-    return fit_glm(
-        fit_poisson if options.loss == "poisson" else fit_binary, screened.problem, options
-    )
-
-
-def _solve(data: Data, job: _Job) -> tuple[dict[str, Tensor], Deferred]:
-    """One piece's result by field, on the flat batch."""
-    options, shards = job.options, job.shards
-    if job.weighted and data.weights is None:
-        data = replace(data, weights=torch.ones_like(data.y[:, 0], dtype=data.dtype))
-    with torch.no_grad():
-        screened = screen(data, options, shards, job.n, job.seed)
-        if not data.layout.batch and bool(screened.hopeless):
-            raise ValueError(
-                f"x has {int(screened.usable)} usable rows (finite, with weight above 0), and this "
-                f"fit of {data.x.shape[2]} columns needs {rows_needed(options, data.x.shape[2])}; "
-                "add rows" + (", or leave l2 at 'auto'" if options.l2 == 0 else "")
-            )
-        outcome = _run(screened, options, data.precision)
-    theta = outcome.theta
-    if is_differentiable(data, options) and shards.size == 1:
-        theta = attach(data, options, screened, outcome)
-    failed = screened.hopeless | ~theta.isfinite().all(-1).all(-1)
-    coef, intercept = screened.original(theta)
-    given = 1 if data.weights is None else data.weights.to(theta.dtype)
-    outliers = (outcome.outliers & ~failed[:, None]) | (screened.unusable & (given > 0))
-    mass = shards.sum(outcome.weights)
-    values = {
-        "coef": coef.masked_fill(failed[:, None, None], 0),
-        "intercept": intercept.masked_fill(failed[:, None], 0),
-        "outliers": outliers,
-        "scores": outcome.scores.masked_fill_(screened.unusable, torch.inf),
-        "cutoff": outcome.cutoff,
-        "weights": outcome.weights * (~failed / screened.weight_scale)[:, None],
-        "scale": (outcome.variance * screened.y_scale.square()).mean(-1).sqrt(),
-        "contamination": shards.sum(outliers * given)
-        / positive(shards.sum(torch.ones_like(outcome.weights) * given)),
-        "l2": outcome.l2[:, : data.x.shape[2]],
-        "converged": outcome.converged & ~failed,
-        "n_iter": outcome.n_iter,
-        "_freedom": (mass - theta.shape[-1]).clamp_min(1),
-        "non_finite": screened.non_finite,
-    }
-    if options.loss in ("logistic", "poisson"):  # their noise is known, so intervals are normal
-        values["_freedom"] = torch.full_like(mass, torch.inf)
-    if outcome.labels is not None:
-        values["suggested_labels"] = outcome.labels
-    values = {k: v.to(data.dtype) if v.is_floating_point() else v for k, v in values.items()}
-    needed = outcome._replace(scores=mass, outliers=mass, labels=None)
-    return values, Deferred(data, options, shards, job.n, needed, screened.checksum)
-
-
-@dataclass(frozen=True)
-class _Errors:
-    parts: list[Deferred]
-
-    def __call__(self) -> Tensor:
-        return self.parts[0].data.layout.restore_outputs(torch.cat([part() for part in self.parts]))
-
-
-def _assemble(data: Data, job: _Job, parts: list[tuple[dict[str, Tensor], Deferred]]) -> Fit:
-    options, layout = job.options, data.layout
-    flat = {name: torch.cat([values.pop(name) for values, _ in parts]) for name in [*parts[0][0]]}
-    _warn(flat.pop("non_finite"), flat["converged"])
-    if options.loss == "cross_entropy":
-        layout = replace(layout, outputs=True)
-    values: dict[str, Any] = {"suggested_labels": None}
-    for name, value in flat.items():
-        values[name] = (
-            layout.restore_outputs if name in ("coef", "intercept") else layout.restore
-        )(value)
-    if why_invalid(options.loss, options.method) is None:
-        errors = _Errors([deferred for _, deferred in parts])
-        # Left for later, a call on one rank alone would wait for the others for ever.
-        values["_errors"] = errors() if job.shards.size > 1 else errors
-    return Fit(**values, loss=options.loss, method=options.method, feature_names=data.names)
-
-
-def _warn(non_finite: Tensor, converged: Tensor) -> None:
-    rows, problems = torch.stack([non_finite.sum(), (~converged).sum()]).tolist()
-    if rows:
-        message = f"{rows} non-finite rows (NaN or infinity) are flagged as outliers, with weight 0"
-        warnings.warn(message, RobustWarning, stacklevel=4)
-    if problems:
-        message = (
-            f"{problems} of {len(converged)} problems did not converge, or have too few usable "
-            "rows; see fit.converged"
-        )
-        warnings.warn(message, RobustWarning, stacklevel=4)
+            return assemble(data, job, [_pipeline(part, job) for part in parts_of(data)])

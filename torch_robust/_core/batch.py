@@ -44,7 +44,7 @@ class Layout:
         return self.flatten(y.mT if self.outputs else y[..., None, :], 2)
 
 
-def layout_of(x: tuple[int, ...], y: tuple[int, ...], weights: tuple[int, ...] | None) -> Layout:
+def layout_of(x: tuple[int, ...], y: tuple[int, ...], **per_row: tuple[int, ...]) -> Layout:
     """Read the shapes as ``torch.linalg.lstsq`` does, or say why they do not go together."""
     if len(x) < 2:
         raise ValueError(f"x has shape {x}, but must be (..., n, d); use x[:, None] for one column")
@@ -56,15 +56,18 @@ def layout_of(x: tuple[int, ...], y: tuple[int, ...], weights: tuple[int, ...] |
             f"y has shape {y}, but x of shape {x} needs (..., {n}) or (..., {n}, k): "
             "give one target per row"
         )
-    if weights is not None and weights[-1:] != (n,):
-        raise ValueError(f"sample_weight has shape {weights}; give one per row, as (..., {n})")
-    leading = [x[:-2], y[: -2 if outputs else -1], (weights or ())[:-1]]
+    for name, shape in per_row.items():
+        if shape[-1:] != (n,):
+            raise ValueError(f"{name} has shape {shape}; give one per row, as (..., {n})")
+    leading = [x[:-2], y[: -2 if outputs else -1], *(shape[:-1] for shape in per_row.values())]
     try:
         return Layout(tuple(torch.broadcast_shapes(*leading)), outputs)
     except RuntimeError:
+        shapes = ", ".join(
+            f"{name} {shape}" for name, shape in ({"x": x, "y": y} | per_row).items()
+        )
         raise ValueError(
-            f"the leading dimensions of x {x}, y {y} and sample_weight {weights} do not "
-            "broadcast; make them equal, or 1"
+            f"the leading dimensions of {shapes} do not broadcast; make them equal, or 1"
         ) from None
 
 
@@ -81,7 +84,8 @@ def pose(
         raise TypeError(f"x has dtype {x.dtype}; pass float32 or float64, or use torch_robust.fit")
     if not l2 >= 0:
         raise ValueError(f"l2={l2!r} must be at least 0")
-    layout = layout_of(tuple(x.shape), tuple(y.shape), None if weights is None else weights.shape)
+    per_row = {} if weights is None else {"sample_weight": tuple(weights.shape)}
+    layout = layout_of(tuple(x.shape), tuple(y.shape), **per_row)
     rows = Rows(layout.flatten(x, 2), x.dtype, ones=bias)
     penalty = rows.zeros(rows.p)
     penalty[:, : x.shape[-1]] = l2

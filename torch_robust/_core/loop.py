@@ -16,7 +16,7 @@ class Batched(Protocol):
 
 
 Data = TypeVar("Data", bound=Batched)
-State = TypeVar("State", bound=tuple[Any, ...])
+State = TypeVar("State", bound=tuple[Any, ...] | Tensor)
 
 
 class Progress(NamedTuple):
@@ -70,6 +70,19 @@ def revise(
         return state
     problems = first(needed, count)
     return put(state, problems, improve(data.take(problems), take(state, problems)))
+
+
+def branch(
+    condition: Tensor, yes: Callable[[Data], State], no: Callable[[Data], State], data: Data
+) -> State:
+    """Run each problem through one of two functions, whose results have the same shapes."""
+    count = int(condition.sum())
+    if count in (0, len(condition)):
+        return (yes if count else no)(data)
+    order = first(condition, len(condition))
+    parts = yes(data.take(order[:count])), no(data.take(order[count:]))
+    joined: State = _each(lambda a, b: torch.cat([a, b]), *parts)
+    return take(joined, order.argsort())
 
 
 def iterate(

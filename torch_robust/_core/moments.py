@@ -19,6 +19,22 @@ def median_and_spread(
     return centre, MAD_TO_SD * quantile((values - centre[..., None]).abs(), weights, 0.5, shards)
 
 
+def median_and_reach(
+    values: Tensor, weights: Tensor, otherwise: float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """:func:`median_and_spread` that ties cannot bring to zero: rows at the median are left out
+    of the spread, and a constant has the spread ``otherwise``."""
+    centre = quantile(values, weights, 0.5)
+    distances = (values - centre[..., None]).abs_()
+    spread = MAD_TO_SD * quantile(distances, weights * distances.sign(), 0.5)
+    return centre, spread.masked_fill(spread == 0, otherwise)
+
+
+def weighted_mean(values: Tensor, weights: Tensor, shards: Shards = LOCAL) -> Tensor:
+    """The mean over rows, which keeps their dimension."""
+    return (shards.sum(values * weights) / positive(shards.sum(weights)))[..., None]
+
+
 def mean_and_variance(
     values: Tensor, weights: Tensor, shards: Shards = LOCAL
 ) -> tuple[Tensor, Tensor]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,6 +29,9 @@ class Problem:
         n: the number of rows on all ranks together.
         seed: of every random choice.
         unweighted: a promise that every weight is 1, which allows a faster selection.
+        offset: ``(B, n)``, a known part of each row's margin.
+        exposure: ``(B, n)``, how many readings each target is the mean of. Only the judges read
+            it; solvers get it as part of the weights.
     """
 
     rows: Rows
@@ -37,6 +42,8 @@ class Problem:
     n: int
     seed: int = 0
     unweighted: bool = False
+    offset: Tensor | None = None
+    exposure: Tensor | None = None
 
     @property
     def shards(self) -> Shards:
@@ -62,8 +69,16 @@ class Problem:
         """Parameters that are all zero."""
         return self.rows.zeros(self.y.shape[1], self.p)
 
+    def margins(self, theta: Tensor) -> Tensor:
+        margins = self.rows.forward(theta)
+        return margins if self.offset is None else margins + self.offset[:, None]
+
     def residuals(self, theta: Tensor) -> Tensor:
-        return self.rows.forward(theta).neg_().add_(self.y)
+        return self.margins(theta).neg_().add_(self.y)
+
+    def exposed(self, weights: Tensor) -> Tensor:
+        """``weights`` as a solver needs them: a mean of many readings counts as all of them."""
+        return weights if self.exposure is None else weights * self.exposure
 
     def ridge(self, kept: Tensor) -> Tensor:
         """The penalty on the scale of a sum, not a mean, over the ``kept`` rows."""
@@ -99,6 +114,7 @@ class Problem:
             y=self.y[problems],
             weights=self.weights[problems],
             l2=self.l2[problems],
+            **self._optional(lambda values: values[problems]),
         )
 
     def repeat(self, times: int) -> Problem:
@@ -120,13 +136,12 @@ class Problem:
         weights = self._collect(self.weights[:, None], index, mine)[:, 0]
         return replace(self._subset(index, mine), weights=weights, unweighted=self.unweighted)
 
-    def in_float32(self) -> Problem:
-        """A copy of an in-memory problem."""
-        assert isinstance(self.rows.source, Tensor)
-        rows = replace(self.rows, source=self.rows.source.float(), dtype=torch.float32)
-        return replace(
-            self, rows=rows, y=self.y.float(), weights=self.weights.float(), l2=self.l2.float()
-        )
+    def local(self, values: Tensor) -> Tensor:
+        """This rank's part of ``(..., n)`` values for a :meth:`sample` that holds every row."""
+        if self.shards.size == 1:
+            return values
+        start = sum(self.shards.share(self.rows.n)[: self.shards.rank])
+        return values[..., start : start + self.rows.n]
 
     def at_levels(self, levels: Tensor) -> Problem:
         """The rows at ``levels`` of the cumulative weight, each with weight 1."""
@@ -139,7 +154,15 @@ class Problem:
         y = self._collect(self.y, index, mine)
         rows = Rows(x, self.rows.dtype, rough=self.rows.rough)
         weights = x.new_ones(index.shape)
-        return replace(self, rows=rows, y=y, weights=weights, n=index.shape[1], unweighted=True)
+        known = self._optional(lambda values: self._collect(values[:, None], index, mine)[:, 0])
+        return replace(
+            self, rows=rows, y=y, weights=weights, n=index.shape[1], unweighted=True, **known
+        )
+
+    def _optional(self, function: Callable[[Tensor], Tensor]) -> dict[str, Any]:
+        """``function`` of each per-row field that is present, by name."""
+        fields = {"offset": self.offset, "exposure": self.exposure}
+        return {name: function(values) for name, values in fields.items() if values is not None}
 
     def _collect(self, values: Tensor, index: Tensor, mine: Tensor) -> Tensor:
         padded = values if values.shape[-1] else torch.nn.functional.pad(values, (0, 1))

@@ -91,7 +91,7 @@ class Rows:
     def forward(self, theta: Tensor) -> Tensor:
         """``theta @ X.T``: ``(B, k, p)`` to ``(B, k, n)``."""
         coef = theta[..., :-1] if self.ones else theta
-        out = self._per_row(lambda block: _project(coef, block), theta.shape[1], whole=True)
+        out = self.per_row(lambda block: _project(coef, block), theta.shape[1], whole=True)
         return out.add_(theta[..., -1:]) if self.ones else out
 
     def adjoint(self, values: Tensor) -> Tensor:
@@ -150,7 +150,14 @@ class Rows:
                 parts.append(image.square_().sum(1, keepdim=True))
             return torch.cat(parts).sqrt_()
 
-        return self._per_row(lengths, 1, whole=transform is None)[:, 0]
+        return self.per_row(lengths, 1, whole=transform is None)[:, 0]
+
+    def sum_of_squares(self, transform: Tensor, weights: Tensor) -> Tensor:
+        """The rows' squared images under ``(B, q, p)``, summed by ``(B, k, n)``: ``(B, k, q)``."""
+        total = self.zeros(weights.shape[1], transform.shape[1])
+        for span, block in self.blocks():
+            total += weights[..., span] @ (self._with_ones(block) @ transform.mT).square_()
+        return self.shards.add(total)
 
     def scaled_squares(self, scale: Tensor, centre: Tensor | None = None) -> Tensor:
         """Each row's squared distance from ``centre``, the columns multiplied by ``(B, 1, q)``."""
@@ -160,11 +167,11 @@ class Rows:
             block = block[..., :q] if centre is None else block[..., :q] - centre[..., :q]
             return scale[..., :q].square() @ block.square().mT
 
-        return self._per_row(squares, 1)[:, 0]
+        return self.per_row(squares, 1)[:, 0]
 
     def finite(self) -> Tensor:
         """Whether each row is free of NaN and infinity: ``(B, n)``."""
-        return self._per_row(lambda block: (block * 0).sum(-1)[:, None], 1)[:, 0] == 0
+        return self.per_row(lambda block: (block * 0).sum(-1)[:, None], 1)[:, 0] == 0
 
     def gather(self, index: Tensor) -> Tensor:
         """This rank's rows at ``(B, m)`` positions, ones included: ``(B, m, p)``."""
@@ -188,7 +195,7 @@ class Rows:
         def chosen(block: Tensor) -> Tensor:
             return block.gather(-1, index[:, None].expand(-1, block.shape[1], -1)).mT
 
-        source = self._per_row(chosen, index.shape[1], whole=True).mT
+        source = self.per_row(chosen, index.shape[1], whole=True).mT
         return Rows(source, self.dtype, self.ones, self.shards)
 
     def dense(self) -> Tensor:
@@ -221,7 +228,8 @@ class Rows:
     def _with_ones(self, block: Tensor) -> Tensor:
         return torch.nn.functional.pad(block, (0, 1), value=1.0) if self.ones else block
 
-    def _per_row(self, apply: Callable[[Tensor], Tensor], k: int, whole: bool = False) -> Tensor:
+    def per_row(self, apply: Callable[[Tensor], Tensor], k: int, whole: bool = False) -> Tensor:
+        """``(B, k, n)``, from a function of each of the :meth:`blocks`."""
         out = None
         for span, block in self.blocks(whole):
             if block.shape[1] == self.n:

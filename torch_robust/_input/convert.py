@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from typing import Any
 
@@ -9,28 +10,76 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.numeric import widest
+from .options import RobustWarning
+
 
 def column_names(value: Any) -> list[str] | None:
     return [str(name) for name in value.columns] if hasattr(value, "columns") else None
 
 
+def _is_pandas(value: Any) -> bool:
+    return all(hasattr(value, name) for name in ("to_numpy", "dtypes", "index"))
+
+
+def warn_of_frames(x: Any, others: dict[str, Any], stacklevel: int) -> None:
+    """Warn where pandas objects say something that reading them as plain numbers would lose."""
+    if _is_pandas(x) and hasattr(x, "columns"):
+        categories = [str(name) for name, dtype in x.dtypes.items() if _has_numbered_levels(dtype)]
+        if categories:
+            message = (
+                f"x has categorical columns that are used as numbers: {categories}; encode them "
+                "with pandas.get_dummies, or convert them with astype(float) if they are amounts"
+            )
+            warnings.warn(message, RobustWarning, stacklevel=stacklevel)
+    indexes = {name: v.index for name, v in ({"x": x} | others).items() if _is_pandas(v)}
+    for (first, ours), (name, theirs) in itertools.pairwise(indexes.items()):
+        if len(ours) == len(theirs) and not ours.equals(theirs):
+            message = (
+                f"{first} and {name} have different indexes, and their rows are matched by "
+                f"position; pass {name}.loc[{first}.index], or {name}.to_numpy() if the order is "
+                "right"
+            )
+            warnings.warn(message, RobustWarning, stacklevel=stacklevel)
+
+
+def _has_numbered_levels(dtype: Any) -> bool:
+    """Two levels are as good as a dummy column, and levels that are text are refused anyway."""
+    levels = getattr(dtype, "categories", None)
+    return levels is not None and len(levels) > 2 and levels.dtype.kind in "iuf"
+
+
+def _seconds(times: np.ndarray) -> np.ndarray:
+    """Durations in seconds, and dates in seconds since 1970; NaT becomes NaN."""
+    durations = times - np.datetime64(0, "s") if times.dtype.kind == "M" else times
+    seconds: np.ndarray = durations / np.timedelta64(1, "s")
+    return seconds
+
+
 def _from_pandas(name: str, value: Any) -> np.ndarray:
-    dtypes = value.dtypes.items() if hasattr(value, "columns") else [(value.name, value.dtype)]
-    text = [str(column) for column, dtype in dtypes if dtype.kind not in "biuf"]
     array: np.ndarray = value.to_numpy()
     if array.dtype.kind in "biuf":
         return array
-    if text:
+    columns = list(value.items()) if hasattr(value, "columns") else [(value.name, value)]
+    kinds = [getattr(part.dtype, "categories", part).dtype.kind for _, part in columns]
+    if text := [
+        str(c) for (c, _), kind in zip(columns, kinds, strict=True) if kind not in "biufmM"
+    ]:
         raise TypeError(
             f"{name} has columns that are not numbers: {text}; drop or encode them, "
             "for example with pandas.get_dummies"
         )
-    array = value.to_numpy(dtype=np.float64, na_value=np.nan)
-    return array
+    numbers = [
+        _seconds(part.to_numpy(f"{kind}8[us]"))
+        if kind in "mM"
+        else part.to_numpy(dtype=np.float64, na_value=np.nan)
+        for (_, part), kind in zip(columns, kinds, strict=True)
+    ]
+    return np.stack(numbers, -1).reshape(array.shape)
 
 
 def _from_array(name: str, value: Any) -> Tensor:
-    if hasattr(value, "to_numpy") and hasattr(value, "dtypes") and hasattr(value, "index"):
+    if _is_pandas(value):
         value = _from_pandas(name, value)
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
@@ -44,6 +93,8 @@ def _from_array(name: str, value: Any) -> Tensor:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind in "mM":
+        array = _seconds(array)
     if array.dtype.kind not in "biuf":
         found = type(value).__name__ if array.ndim == 0 else f"values of type {array.dtype}"
         raise TypeError(
@@ -86,6 +137,15 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
 def device_of(*values: Any) -> torch.device:
     """The device of the first tensor, or the CPU."""
     return next((v.device for v in values if isinstance(v, Tensor)), torch.device("cpu"))
+
+
+def exact_dtype(value: Tensor) -> torch.dtype:
+    """``value``'s dtype, or the widest float for integers that float32 would round: timestamps."""
+    if value.dtype in (torch.int32, torch.int64) and value.numel():
+        least, most = torch.stack(value.aminmax()).tolist()
+        if max(-least, most) > 2**24:
+            return widest(value.device)
+    return value.dtype
 
 
 def result_dtype(*dtypes: torch.dtype) -> torch.dtype:

@@ -14,9 +14,9 @@ from tqdm import tqdm
 
 from .._core.batch import Layout, layout_of
 from .._core.rows import Stream, block_size
-from .convert import as_tensor, column_names, device_of, result_dtype
+from .convert import as_tensor, column_names, device_of, exact_dtype, result_dtype, warn_of_frames
 from .loaders import in_dataset_order, start_reading
-from .options import Options
+from .options import Options, check_per_row
 
 MAX_COLUMNS = 16384  # the d by d matrices of a dense fit take 2 GB each at this size
 
@@ -29,6 +29,8 @@ class Data:
         x: ``(B, n, d)`` in the caller's dtype.
         y: ``(B, k, n)`` in the caller's dtype.
         weights: ``(B, n)``, if any were given.
+        offset: ``(B, n)``, the same.
+        var_weight: ``(B, n)``, the same.
         layout: the caller's shapes.
         dtype: of the result.
         precision: the relative rounding error of ``x`` and of ``y``.
@@ -38,17 +40,21 @@ class Data:
     x: Tensor | Stream
     y: Tensor
     weights: Tensor | None
+    offset: Tensor | None
+    var_weight: Tensor | None
     layout: Layout
     dtype: torch.dtype
-    precision: float
+    precision: tuple[float, float]
     names: list[str] | None
 
     def part(self, problems: slice) -> Data:
         if self.x.shape[0] == 1:
             return self
         assert isinstance(self.x, Tensor)
-        weights = None if self.weights is None else self.weights[problems]
-        return replace(self, x=self.x[problems], y=self.y[problems], weights=weights)
+        fields = {
+            name: getattr(self, name) for name in ("x", "y", "weights", "offset", "var_weight")
+        }
+        return replace(self, **{k: v[problems] for k, v in fields.items() if v is not None})
 
 
 def is_loader(x: Any) -> bool:
@@ -111,7 +117,7 @@ def _read_loader(loader: Any, bar: tqdm) -> tuple[Stream, torch.dtype, Tensor]:
                 "augmentation, so that every pass is the same"
             )
 
-    return Stream(chunks, (1, len(y), d), device), last.dtype, y
+    return Stream(chunks, (1, len(y), d), device), exact_dtype(last), y
 
 
 def _read_memmap(array: np.ndarray, device: torch.device, bar: tqdm) -> tuple[Stream, torch.dtype]:
@@ -123,16 +129,24 @@ def _read_memmap(array: np.ndarray, device: torch.device, bar: tqdm) -> tuple[St
             yield chunk[None]
             bar.update(len(chunk))
 
-    return Stream(chunks, (1, *array.shape), device), as_tensor("x", array[:1]).dtype  # type: ignore[arg-type]
+    return Stream(chunks, (1, *array.shape), device), exact_dtype(as_tensor("x", array[:1024]))  # type: ignore[arg-type]
 
 
 def is_streamed(x: Any, y: Any) -> bool:
     return (isinstance(x, np.memmap) and x.ndim == 2) or (y is None and is_loader(x))
 
 
-def read(x: Any, y: Any, sample_weight: Any, options: Options, bar: tqdm, sharded: bool) -> Data:
-    """Convert and check. Only a rank of a ``sharded`` fit may have no rows."""
-    names, device = column_names(x), device_of(x, y, sample_weight)
+def read(
+    x: Any, y: Any, per_row: dict[str, Any], options: Options, bar: tqdm, sharded: bool
+) -> Data:
+    """Convert and check; ``per_row`` holds ``sample_weight``, ``offset`` and ``var_weight``.
+
+    Only a rank of a ``sharded`` fit may have no rows.
+    """
+    per_row = {name: value for name, value in per_row.items() if value is not None}
+    check_per_row(options, per_row)
+    warn_of_frames(x, {"y": y} | per_row, stacklevel=6)
+    names, device = column_names(x), device_of(x, y, *per_row.values())
     source: Tensor | Stream
     if not is_streamed(x, y):
         if y is None:
@@ -140,7 +154,7 @@ def read(x: Any, y: Any, sample_weight: Any, options: Options, bar: tqdm, sharde
         # A list of tensors is on their device, which then decides.
         listed = isinstance(x, list | tuple) and not isinstance(y, Tensor)
         source = as_tensor("x", x, None if listed else device)
-        x_dtype, shape, device = source.dtype, tuple(source.shape), source.device
+        x_dtype, shape, device = exact_dtype(source), tuple(source.shape), source.device
     else:
         if y is None:
             source, x_dtype, y = _read_loader(x, bar)
@@ -148,27 +162,42 @@ def read(x: Any, y: Any, sample_weight: Any, options: Options, bar: tqdm, sharde
             source, x_dtype = _read_memmap(x, device, bar)
         shape, device = source.shape[1:], source.device
     y = as_tensor("y", y, device)
-    weights = None if sample_weight is None else as_tensor("sample_weight", sample_weight, device)
-    layout = layout_of(shape, tuple(y.shape), None if weights is None else tuple(weights.shape))
+    given = {name: as_tensor(name, value, device).detach() for name, value in per_row.items()}
+    layout = layout_of(shape, tuple(y.shape), **{k: tuple(v.shape) for k, v in given.items()})
     _check_size(shape, layout, options, sharded)
     if isinstance(source, Tensor):
         source = layout.flatten(source, 2)
     elif layout.batch:
-        raise ValueError(f"a streamed x is one problem, but y or sample_weight has {layout.batch}")
-    if weights is not None:
-        weights = layout.flatten(weights.detach(), 1)
-        if not bool((weights.isfinite() & (weights >= 0)).all()):
-            raise ValueError("sample_weight has negative or non-finite values; use 0 to drop a row")
+        raise ValueError(f"a streamed x is one problem, but y or a weight has {layout.batch}")
+    given = {name: layout.flatten(value, 1) for name, value in given.items()}
+    for name, value in given.items():
+        if name != "offset" and not bool((value.isfinite() & (value >= 0)).all()):
+            raise ValueError(f"{name} has negative or non-finite values; use 0 to drop a row")
     responses = layout.responses(y)
     if options.loss != "squared" and responses.shape[1] != 1:
         raise ValueError(
             f"y has {responses.shape[1]} columns, but loss={options.loss!r} takes one label per "
             "row; for one-hot labels pass y.argmax(-1)"
         )
-    dtypes = (x_dtype, y.dtype) if options.loss == "squared" else (x_dtype,)
-    single = any(dtype.is_floating_point and dtype != torch.float64 for dtype in dtypes)
-    precision = torch.finfo(torch.float32 if single else torch.float64).eps
-    return Data(source, responses, weights, layout, result_dtype(*dtypes), precision, names)
+    y_dtype = exact_dtype(y)
+    return Data(
+        x=source,
+        y=responses,
+        weights=given.get("sample_weight"),
+        offset=given.get("offset"),
+        var_weight=given.get("var_weight"),
+        layout=layout,
+        dtype=result_dtype(x_dtype, y_dtype)
+        if options.loss == "squared"
+        else result_dtype(x_dtype),
+        precision=(_precision(x_dtype), _precision(y_dtype)),
+        names=names,
+    )
+
+
+def _precision(dtype: torch.dtype) -> float:
+    single = dtype.is_floating_point and dtype != torch.float64
+    return torch.finfo(torch.float32 if single else torch.float64).eps
 
 
 def _check_size(shape: tuple[int, ...], layout: Layout, options: Options, sharded: bool) -> None:

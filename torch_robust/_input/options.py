@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,11 +22,12 @@ METHODS = {
     "fast_regression": ("squared",),
     "robust_accel": ("squared", "logistic", "hinge", "poisson"),
 }
-_TRIMMING = ("torrent_fc", "torrent_gd", "torrent_hyb", "torrent_hd", "crr")
+PER_ROW = ("sample_weight", "offset", "var_weight")
+TRIMMING = ("torrent_fc", "torrent_gd", "torrent_hyb", "torrent_hd", "crr")
 
 
 class RobustWarning(UserWarning):
-    """Rows were unusable, or a problem could not be solved; the rest of the result stands."""
+    """Input was unusable or looks mistaken, or a problem was not solved; the rest of it stands."""
 
 
 @dataclass(frozen=True)
@@ -107,10 +109,34 @@ def check_options(
         classes = check_count("num_classes", classes, 2)
         if loss != "cross_entropy":
             raise ValueError(f"num_classes={classes} needs loss='cross_entropy', not {loss!r}")
-    if method in _TRIMMING:
+    if method in TRIMMING:
         below_one = math.nextafter(1, 0)
         rate = number_or_auto("contamination", contamination, below_one, "a fraction in [0, 1)")
     else:
         rate = check_contamination(contamination)
     penalty = number_or_auto("l2", l2, 1e30, "a finite number, at least 0")
     return Options(loss, method, rate, penalty, sparsity, bool(bias), classes)
+
+
+def check_offset(loss: str) -> None:
+    if loss == "cross_entropy":
+        raise ValueError(
+            "offset is one number per row, which changes nothing under loss='cross_entropy'; "
+            "leave it out, or use loss='logistic' for two classes"
+        )
+
+
+def check_per_row(options: Options, given: Container[str]) -> None:
+    """Refuse an ``offset`` or a ``var_weight`` that the loss or the method cannot honour."""
+    if "offset" in given:
+        check_offset(options.loss)
+    if "var_weight" in given and options.loss in ("hinge", "cross_entropy"):
+        raise ValueError(
+            f"var_weight has no meaning for loss={options.loss!r}; use loss='logistic' for shares "
+            "of trials, or sample_weight for repeated rows"
+        )
+    if "var_weight" in given and options.method != "auto":
+        raise ValueError(
+            f"var_weight needs method='auto' and no sparsity: method={options.method!r} takes "
+            "all rows to be equally noisy"
+        )

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.batch import split
-from .._core.numeric import positive, widest
+from .._core.numeric import eps, positive, widest
 from .._core.problem import Problem
 from .._core.rows import Rows
 from .._core.select import median, spread_levels
 from .._core.shards import Shards
 from .data import Data
+from .job import Job
 from .options import Options
 
 _SMALL = 2**27  # n p^2 up to which a problem is cheap enough to solve in float64
@@ -22,12 +24,36 @@ _ABSURD = 1e12  # times the typical size: a row this large would swallow the oth
 _GLANCE = 31  # rows that give the typical size and centre
 
 
+class Units(NamedTuple):
+    """The caller's numbers in the screened ones' terms.
+
+    Attributes:
+        zero: ``(B, k)``, where a target of 0 lies.
+        one: ``(B, k)``, how long a step of 1 is.
+        grain: ``(B, k)`` rounding error of the targets.
+        column_grain: ``(B, p)`` the same for the columns.
+    """
+
+    zero: Tensor
+    one: Tensor
+    grain: Tensor
+    column_grain: Tensor
+
+    def rounding(self, theta: Tensor) -> Tensor:
+        """The ``(B, k)`` variance that rounding alone leaves in an exact fit."""
+        columns = (theta * self.column_grain[:, None]).square().sum(-1)
+        return self.grain.square() + columns + (64 * eps(theta)) ** 2
+
+
 @dataclass(frozen=True)
 class Screened:
     """A problem, and how to map its answer back.
 
     Attributes:
         problem: on ``x - centre`` and ``(y - y_centre) / y_scale``; unusable rows have weight 0.
+            A real value has its offset taken off. A rate is a count, offset by its exposure.
+        units: of the targets.
+        exposure: ``(B, n)`` of each row, if there is any.
         centre: ``(B, d)``.
         y_centre: ``(B, k)``.
         y_scale: ``(B, k)``.
@@ -35,11 +61,12 @@ class Screened:
         unusable: ``(B, n)`` rows that are not finite, or absurdly large.
         non_finite: ``(B,)`` count of the former.
         hopeless: ``(B,)`` problems with too few usable rows. They hold harmless stand-in data.
-        usable: ``(B,)`` count of rows.
         checksum: ``(B,)``, which tells whether the data was changed later.
     """
 
     problem: Problem
+    units: Units
+    exposure: Tensor | None
     centre: Tensor
     y_centre: Tensor
     y_scale: Tensor
@@ -47,7 +74,6 @@ class Screened:
     unusable: Tensor
     non_finite: Tensor
     hopeless: Tensor
-    usable: Tensor
     checksum: Tensor
 
     def original(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,9 +118,42 @@ def _find_unusable(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     return unusable, ~finite, problem.shards.sum(sizes.sum(1).masked_fill_(unusable, 0))
 
 
-def screen(data: Data, options: Options, shards: Shards, n: int, seed: int) -> Screened:
-    """Prepare the problem; ``n`` counts the rows of all ranks."""
-    d = data.x.shape[2]
+def less_offset(y: Tensor, offset: Tensor) -> Tensor:
+    """``(B, k, n)`` values minus a ``(B, n)`` offset, before any narrowing could cancel them."""
+    return y.to(widest(y.device)) - offset[:, None]
+
+
+def _exposure_from_weights(y: Tensor, weights: Tensor, shards: Shards) -> tuple[Tensor, Tensor]:
+    """The weights and the exposure, where rates come weighted by their exposure.
+
+    That is scikit-learn's form. It shows in targets that are much nearer to whole numbers once they
+    are multiplied by their weights. The objective is the same, but the noise is a count's.
+    """
+
+    def fractions(values: Tensor) -> Tensor:
+        shares = ((values - values.round()).abs() / values.clamp_max(1)).nan_to_num(0, 0, 0)
+        return shards.sum(shares * (weights > 0))[:, None]
+
+    rates = fractions(y * weights) < fractions(y) / 2
+    return torch.where(rates, weights.sign(), weights), torch.where(rates, weights, 1)
+
+
+def _as_counts(problem: Problem) -> Problem:
+    """Rates as counts, with the log of the exposure in the offset. The objective stays the same."""
+    if problem.exposure is None:
+        return problem
+    mean = problem.shards.sum(problem.exposed(problem.weights)) / positive(problem.total)
+    return replace(
+        problem,
+        y=problem.y * problem.exposure[:, None],
+        l2=problem.l2 * mean[:, None],
+        offset=problem.exposure.log() + (0 if problem.offset is None else problem.offset),
+        exposure=None,
+    )
+
+
+def screen(data: Data, job: Job) -> Screened:
+    options, shards, n, seed, d = job.options, job.shards, job.n, job.seed, data.x.shape[2]
     small = n * (d + 1) ** 2 <= _SMALL
     promoted = small and options.loss != "cross_entropy"
     dtype = widest(data.y.device) if promoted or options.loss == "hinge" else data.dtype
@@ -105,7 +164,20 @@ def screen(data: Data, options: Options, shards: Shards, n: int, seed: int) -> S
     y = data.y.detach().to(dtype)
     if options.loss in ("logistic", "hinge"):
         y = y + (y == -1)
-    problem = Problem(rows, y, weights, l2, options.bias, n, seed)
+    offset = None if data.offset is None else data.offset.to(dtype)
+    exposure = None if data.var_weight is None else data.var_weight.to(dtype)
+    if options.loss == "squared" and data.offset is not None:
+        y, offset = less_offset(data.y.detach(), data.offset).to(dtype), None
+    if options.loss == "poisson" and exposure is None and data.weights is not None:
+        weights, exposure = _exposure_from_weights(y[:, 0], weights, shards)
+    if exposure is not None:
+        weights, exposure = weights * (exposure > 0), exposure.masked_fill(exposure == 0, 1)
+    if offset is not None:  # a row without a usable offset is as one without a target
+        y, offset = y + offset[:, None] * 0, offset.nan_to_num(0, 0, 0)
+    problem = Problem(rows, y, weights, l2, options.bias, n, seed, offset=offset, exposure=exposure)
+    if options.loss == "poisson":
+        problem = _as_counts(problem)
+        y = problem.y
 
     unusable, non_finite, checksum = _find_unusable(problem)
     non_finite = shards.sum(non_finite & (weights > 0))
@@ -114,6 +186,12 @@ def screen(data: Data, options: Options, shards: Shards, n: int, seed: int) -> S
     # Weights count rows, but weights that sum to 1 are not meant to say that there is one row.
     weight_scale = (usable / positive(shards.sum(weights))).clamp_min(1)
     hopeless = usable < rows_needed(options, d)
+    if not data.layout.batch and bool(hopeless):
+        raise ValueError(
+            f"x has {int(usable)} usable rows (finite, with weight above 0), and this fit of {d} "
+            f"columns needs {rows_needed(options, d)}; add rows"
+            + (", or leave l2 at 'auto'" if options.l2 == 0 else "")
+        )
     blank = unusable | hopeless[:, None]
     clean = not bool(shards.sum(blank).any())
     if not clean:
@@ -121,7 +199,7 @@ def screen(data: Data, options: Options, shards: Shards, n: int, seed: int) -> S
         weights = weights.masked_fill(hopeless[:, None], 1)
     if data.weights is not None:
         weights = weights * weight_scale[:, None]
-    unweighted = clean and data.weights is None
+    unweighted = clean and data.weights is None and exposure is None
     problem = replace(problem, rows=rows, y=y, weights=weights, unweighted=unweighted)
 
     seen = _glance(problem, weights)
@@ -136,10 +214,26 @@ def screen(data: Data, options: Options, shards: Shards, n: int, seed: int) -> S
     problem = replace(problem, rows=rows, y=y)
     if not small and options.sparsity is None:
         problem = _roughened(problem)
+    x_precision, y_precision = (max(value, eps(y)) for value in data.precision)
+    units = Units(
+        zero=-y_centre / y_scale,
+        one=1 / y_scale,
+        grain=8 * max(x_precision, y_precision) + y_precision * y_centre.abs() / y_scale,
+        column_grain=torch.nn.functional.pad(x_precision * centre.abs(), (0, int(options.bias))),
+    )
     return Screened(
-        problem, centre, y_centre, y_scale, weight_scale, unusable, non_finite, hopeless, usable,
-        checksum,
-    )  # fmt: skip
+        problem=problem,
+        units=units,
+        exposure=exposure,
+        centre=centre,
+        y_centre=y_centre,
+        y_scale=y_scale,
+        weight_scale=weight_scale,
+        unusable=unusable,
+        non_finite=non_finite,
+        hopeless=hopeless,
+        checksum=checksum,
+    )
 
 
 def _centred(rows: Rows, seen: Tensor, options: Options, copy: bool) -> tuple[Tensor, Rows]:

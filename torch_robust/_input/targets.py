@@ -25,7 +25,13 @@ def check_targets(data: Data, options: Options) -> int:
         return 0
     y = data.y.detach()[:, 0].to(torch.promote_types(data.y.dtype, torch.float32))
     ignored = ~(y.abs() < 1e12) if data.weights is None else ~(y.abs() < 1e12) | (data.weights == 0)
+    if data.var_weight is not None:
+        ignored = ignored | (data.var_weight == 0)
     y = y.masked_fill(ignored, 1)
+    if options.loss == "logistic" and data.var_weight is not None:
+        expected = "with var_weight as the trials, y is the share of successes, from 0 to 1"
+        _refuse(y, (y < 0) | (y > 1), expected)
+        return 0
     if options.loss == "poisson":
         _refuse(y, y < 0, "loss='poisson' needs counts of at least 0; set unknown ones to NaN")
         return 0
@@ -35,7 +41,8 @@ def check_targets(data: Data, options: Options) -> int:
             y,
             ((y.abs() != 1) & (y != 0)) | mixed,
             f"loss={options.loss!r} needs labels that are 0/1, -1/1 or bool; "
-            "for more classes use loss='cross_entropy'",
+            "for more classes use loss='cross_entropy', and for shares give the trials as "
+            "var_weight",
         )
         return 0
     if bool((y == -1).any() & (y.abs() == 1).all()):

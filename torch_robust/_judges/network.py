@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._core.batch import pose
 from .._core.linalg import factorize
-from .._core.moments import median_and_spread
+from .._core.moments import median_and_reach, median_and_spread
 from .._core.numeric import positive, signs
 from .._core.rows import Rows
 from .._core.select import keep_smallest, kept_mass, quantile
@@ -21,12 +21,13 @@ from ..functional._cov_filter import QuotaFilter
 from . import scale
 from .labels import noise as noise
 from .labels.classes import Classes, standard_of
+from .poison import clusters
 from .poison.backdoor import beyond, find_triggers
-from .poison.clusters import contradicted_rows
-from .readmit import Regression
+from .start import columns_of, robust_start
 
 _MOST_FEATURES = 512
 _MOST_ROWS = 20_000
+_RIDGE = 1e-3  # a network's features are often nearly collinear
 _SHARPNESS = 2.5
 _SYSTEMATIC = 0.15  # mean rate of each class's likeliest wrong label
 # A network's errors on clean rows have heavier tails than noise, so the cut-off is wider than
@@ -123,10 +124,11 @@ def find_poison(features: Tensor, targets: Tensor, weights: Tensor, classes: int
     standard = standard_of(features[None, ::step], weights[None, ::step])
     z = (features[None] - standard.centre).div_(standard.scale)
     if classes is None:
-        problem, _ = pose(z[0], targets - targets.mean(0), weights, 1e-3, True)
-        return contradicted_rows(Regression(problem, problem.y[..., 0] * 0, problem.l2 * 0, None))[
-            0
-        ]
+        centre, spread = median_and_reach(targets.T, weights[None])
+        problem, _ = pose(z[0], (targets - centre) / spread, weights, _RIDGE, True)
+        rows = problem.sample(_MOST_ROWS)
+        columns = columns_of(rows)
+        return clusters.find_poison(rows, columns, robust_start(rows, columns)).rows_of(problem)[0]
     sample = Classes(z[:, ::step], targets[None, ::step], weights[None, ::step], classes)
     triggers = find_triggers(sample, seed=0)
     return beyond(Rows(z, z.dtype).forward(triggers.direction), triggers, targets[None])[0] > 0

@@ -2,36 +2,34 @@
 
 from __future__ import annotations
 
+from statistics import NormalDist
+
 import torch
 from torch import Tensor
 
 from .._core.numeric import positive
+from .._core.select import quantile
 from .._core.shards import LOCAL, Shards
 
 WINDOW = 2.5  # standard deviations; the scale is estimated inside it
 
 
-def cutoff(count: Tensor, spare: Tensor, crowding: Tensor | None = None) -> Tensor:
-    """Standard deviations beyond which a residual is corrupt, among ``count`` rows.
+def cutoff(count: Tensor, spare: Tensor) -> Tensor:
+    """Standard deviations beyond which a Gaussian residual is corrupt, among ``count`` rows.
 
-    A clean Gaussian sample has about a quarter of a row out there, from 2.9 to 3.5.
-    ``crowding`` is
-    the density of rows just beyond that, per clean row and standard deviation; where it is high,
-    the bound moves in to where corrupt rows outnumber clean ones. The bound widens as Student's
-    does when the scale rests on few ``spare`` degrees of freedom.
+    A clean sample has about a quarter of a row out there, from 2.9 to 3.5. The bound widens as
+    Student's does when the scale rests on few ``spare`` degrees of freedom.
     """
-    z = -torch.special.ndtri(0.125 / count.clamp_min(60)).clamp_min(-3.5)
-    if crowding is not None:
-        z = z.minimum((-2 * (crowding / 0.8).log()).clamp_min(2.75**2).sqrt())
-    return _as_student(z, spare)
+    return as_student(-torch.special.ndtri(0.125 / count.clamp_min(60)).clamp_min(-3.5), spare)
 
 
 def window(spare: Tensor) -> Tensor:
     """Standard deviations within which the scale is estimated; wider when rows are few."""
-    return _as_student(WINDOW, spare / 2)
+    return as_student(WINDOW, spare / 2)
 
 
-def _as_student(z: Tensor | float, spare: Tensor) -> Tensor:
+def as_student(z: Tensor | float, spare: Tensor) -> Tensor:
+    """The quantile of Student's t that is as rare as a Gaussian ``z``, to first order."""
     return z + (z**3 + z) / (4 * spare.clamp_min(1))
 
 
@@ -90,3 +88,9 @@ def output_freedom(residuals: Tensor, kept: Tensor, shards: Shards = LOCAL) -> T
     correlation = covariance * scale * scale.mT
     varying = correlation.diagonal(dim1=-2, dim2=-1).sum(-1)
     return (varying.square() / positive(correlation.square().sum((1, 2)))).clamp_min(1)
+
+
+def variance_of_best(squares: Tensor, weights: Tensor, share: float) -> Tensor:
+    """The ``(B, k, 1)`` variance of Gaussian noise with this quantile of its squares."""
+    z = NormalDist().inv_cdf(0.5 + share / 2)
+    return quantile(squares, weights[:, None], share)[..., None] / z**2

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from .._core.numeric import full_precision
 from .._input.convert import as_tensor, column_names
+from .._input.options import check_offset
 from .inference import critical_value, why_invalid
 from .state import check_stamp, stamp
-from .summary import summarize
+from .summary import findings, summarize
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -27,6 +28,7 @@ class Fit:
         coef: ``(..., d)`` or ``(..., k, d)``.
         intercept: ``(...)`` or ``(..., k)``; zero without a bias.
         outliers: ``(..., n)`` bool, the rows judged corrupt.
+        poison: ``(..., n)`` bool, the outliers that were found by their features.
         scores: ``(..., n)``, higher is more suspect: the residual in standard deviations, or for
             classes the log-odds that the row is corrupt. Unusable rows score infinity.
         cutoff: ``(...)``, the score at which rows start to be flagged.
@@ -36,6 +38,9 @@ class Fit:
         scale: ``(...)``, the clean rows' noise level (root mean square over outputs). For counts
             it is the root of the dispersion, and for classes 1.
         contamination: ``(...)``, the flagged share of the rows.
+        distance: ``(...)``, how far the answer is from the plain fit of all usable rows: the root
+            mean square difference of their predictions over the kept rows. It is in units of
+            ``scale`` for real values, and otherwise in log-rates or log-odds.
         l2: ``(..., d)``, the penalty that each coefficient got.
         converged: ``(...)`` bool.
         n_iter: ``(...)`` iterations of the main stage.
@@ -59,13 +64,24 @@ class Fit:
     loss: str
     method: str
     feature_names: list[str] | None
+    poison: Tensor
+    distance: Tensor
     _freedom: Tensor
     _errors: Tensor | Callable[[], Tensor] | None = field(default=None)
 
-    def predict(self, x: Any) -> Tensor:
-        """``x @ coef + intercept`` for ``(..., m, d)`` rows, or for one ``(d,)`` row.
+    @property
+    def found(self) -> Any:
+        """What was found, in words: a string, or for a batch nested lists of them.
+
+        It is ``"nothing"``, or names ``"wrong targets"``, ``"poison"`` and ``"unusable rows"``.
+        """
+        return findings(self)
+
+    def predict(self, x: Any, offset: Any = None) -> Tensor:
+        """``x @ coef + intercept + offset`` for ``(..., m, d)`` rows, or for one ``(d,)`` row.
 
         Like a head's ``forward``, this gives logits for classes and log-rates for counts.
+        ``offset`` is a number or ``(..., m)``; without it, rates are per unit of exposure.
         """
         names = column_names(x)
         if names and self.feature_names and names != self.feature_names:
@@ -83,22 +99,35 @@ class Fit:
         with full_precision(coef.device):
             values = rows.to(dtype) @ coef.mT
         values = values + (intercept if rows.ndim == 1 else intercept[..., None, :])
+        if offset is not None:
+            values = values + self._offset(offset, values)[..., None]
         return values if outputs else values[..., 0]
 
-    def predict_mean(self, x: Any) -> Tensor:
+    def _offset(self, offset: Any, values: Tensor) -> Tensor:
+        check_offset(self.loss)
+        known = as_tensor("offset", offset, values.device).to(values.dtype)
+        try:
+            return known.expand(values.shape[:-1])
+        except RuntimeError:
+            raise ValueError(
+                f"offset has shape {tuple(known.shape)}; give one per row, as "
+                f"{tuple(values.shape[:-1])}"
+            ) from None
+
+    def predict_mean(self, x: Any, offset: Any = None) -> Tensor:
         """The expected target: a value, a rate, the probability of class 1, or of each class."""
         if self.loss == "hinge":
             raise ValueError("loss='hinge' gives no probabilities; use predict_label")
-        values = self.predict(x)
+        values = self.predict(x, offset)
         if self.loss == "cross_entropy":
             return values.softmax(-1)
         return {"logistic": torch.sigmoid, "poisson": torch.exp}.get(self.loss, torch.clone)(values)
 
-    def predict_label(self, x: Any) -> Tensor:
+    def predict_label(self, x: Any, offset: Any = None) -> Tensor:
         """The most probable class, counted from 0."""
         if self.suggested_labels is None:
             raise ValueError(f"loss={self.loss!r} has no classes; use predict")
-        values = self.predict(x)
+        values = self.predict(x, offset)
         return values.argmax(-1) if self.loss == "cross_entropy" else (values > 0).long()
 
     @property
@@ -118,7 +147,7 @@ class Fit:
         return torch.stack([self.coef - reach, self.coef + reach], -1)
 
     def summary(self) -> str:
-        """A readable report: the flagged rows, and the coefficients with their intervals."""
+        """A readable report: what was found, and the coefficients with their intervals."""
         reason = why_invalid(self.loss, self.method)
         errors = None if reason else self._standard_errors()
         return summarize(self, errors, critical_value(0.95, self._freedom), reason)
@@ -137,6 +166,9 @@ class Fit:
     def from_state_dict(cls, state: Mapping[str, Any]) -> Fit:
         """The fit that :meth:`state_dict` saved."""
         check_stamp(state, "Fit")
+        if state["version"] == 1:  # it recorded neither the kind of outlier nor the distance
+            unknown = {"poison": state["outliers"] & False, "distance": state["scale"] * torch.nan}
+            state = {**state, **unknown}
         return cls(**{part.name: state[part.name.lstrip("_")] for part in fields(cls)})
 
     def __repr__(self) -> str:

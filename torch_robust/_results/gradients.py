@@ -11,10 +11,10 @@ from .._core.numeric import positive
 from .._core.rows import Rows
 from .._input.data import Data
 from .._input.options import Options
-from .._input.screen import Screened
-from .._judges.outcome import Outcome
+from .._input.screen import Screened, less_offset
 from .._solvers import least_squares as ls
 from .._solvers.losses import LOSSES
+from .._solvers.plain import Model
 
 
 def is_differentiable(data: Data, options: Options) -> bool:
@@ -23,27 +23,32 @@ def is_differentiable(data: Data, options: Options) -> bool:
     return wanted and smooth and torch.is_grad_enabled()
 
 
-def attach(data: Data, options: Options, screened: Screened, outcome: Outcome) -> Tensor:
-    """``outcome.theta``, unchanged in value, as a function of the caller's ``x`` and ``y``.
+def attach(data: Data, options: Options, screened: Screened, model: Model) -> Tensor:
+    """``model.theta``, unchanged in value, as a function of the caller's ``x`` and ``y``.
 
     The gradient of the objective is zero at the fit, so a change of the data moves the fit by
     minus the inverse Hessian times the change of that gradient. No iteration is unrolled, and
     dropped rows are masked before any arithmetic, so even NaN rows get a gradient of exactly 0.
     """
     assert isinstance(data.x, Tensor)
-    loss, theta, dtype = LOSSES[options.loss], outcome.theta, outcome.theta.dtype
-    weights = outcome.weights
+    loss, theta, dtype = LOSSES[options.loss], model.theta, model.theta.dtype
+    weights = model.weights
     dropped = (weights == 0) | screened.hopeless[:, None]
     x = (data.x.to(dtype) - screened.centre[:, None]).masked_fill(dropped[..., None], 0)
-    y = (data.y.to(dtype) - screened.y_centre[..., None]) / screened.y_scale[..., None]
-    if options.loss == "logistic":
+    y = data.y
+    if options.loss == "squared" and data.offset is not None:
+        y = less_offset(y, data.offset)
+    if options.loss == "poisson" and screened.exposure is not None:
+        y = y * screened.exposure[:, None]
+    y = (y.to(dtype) - screened.y_centre[..., None]) / screened.y_scale[..., None]
+    if options.loss == "logistic" and data.var_weight is None:
         y = screened.problem.y
     rows = Rows(x, dtype, ones=options.bias)
-    problem = replace(screened.problem, rows=rows, l2=outcome.l2)
+    problem = replace(screened.problem, rows=rows, l2=model.l2)
     if options.l2 is None:  # an automatic penalty follows the columns' variances
         variances = ls.column_variances(problem, weights)
-        problem = replace(problem, l2=outcome.l2 / positive(variances.detach()) * variances)
-    margins, ridge = rows.forward(theta), problem.ridge(weights)
+        problem = replace(problem, l2=model.l2 / positive(variances.detach()) * variances)
+    margins, ridge = problem.margins(theta), problem.ridge(weights)
     slopes = loss.slope(margins, y.masked_fill(dropped[:, None], 0))
     descent = ls.descent(problem, theta, -slopes, weights, ridge)
     with torch.no_grad():

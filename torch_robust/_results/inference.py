@@ -1,4 +1,4 @@
-"""Standard errors that allow for the trimming."""
+"""Standard errors that allow for the trimming, and for unequal noise."""
 
 from __future__ import annotations
 
@@ -8,14 +8,17 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .._core.numeric import choose, full_precision
-from .._core.shards import Shards
+from .._core.linalg import Factor
+from .._core.numeric import choose, full_precision, positive
+from .._core.problem import Problem
 from .._input.data import Data
+from .._input.job import Job
 from .._input.options import Options
 from .._input.screen import Screened, screen
 from .._judges.labels import flips
-from .._judges.outcome import Outcome
-from .._solvers.losses import LOSSES
+from .._judges.verdict import Verdict
+from .._solvers.losses import LOSSES, Loss
+from .._solvers.plain import Model
 
 
 def why_invalid(loss: str, method: str) -> str | None:
@@ -31,34 +34,54 @@ def why_invalid(loss: str, method: str) -> str | None:
     return None
 
 
-def _standard_errors(screened: Screened, outcome: Outcome, loss: str) -> Tensor:
+def _sandwich(problem: Problem, loss: Loss, model: Model, kept: Tensor, factor: Factor) -> Tensor:
+    """``(B, k, n)``: each row's part in the variance of the score, from its own residual.
+
+    A residual is shrunk by its row's leverage ``h``. The factor ``(1 + h) / (1 - h)`` undoes that
+    as HC3 does, and where ``h`` nears 1, so that nothing is left, the pooled variance takes over.
+    """
+    margins, weights = problem.margins(model.theta), problem.exposed(kept)
+    copy = weights / positive(problem.weights.clamp_min(1))  # the weight of one copy of the row
+    curvature = loss.curvature(margins[:, 0])
+    leverage = problem.rows.norms(factor.root(margins.dtype)).square_() * copy * curvature
+    leverage = leverage.clamp_max_(1)[:, None]
+    own = loss.slope(margins, problem.y).square_() * copy[:, None]
+    own = own * (1 + leverage) / (1 - leverage).clamp_min_(1e-3)
+    pooled = model.variance[..., None] * curvature[:, None] * leverage.square()
+    return torch.where(weights[:, None] > 0, (own + pooled) * weights[:, None], 0)
+
+
+def _standard_errors(
+    screened: Screened, options: Options, model: Model, verdict: Verdict
+) -> Tensor:
     """``(B, k, d + 1)``, the intercept's last.
 
-    Dropping the rows beyond a cut-off makes the kept residuals look smaller, and lets the choice
-    of rows follow the fit. Both effects are the share ``seen`` of the variance that survives.
+    The ordinary fit and 0/1 labels get the model's own errors; all others a sandwich, which holds
+    under unequal noise. Weights that follow the fit cost information, of which a share is retained.
     """
-    problem = replace(screened.problem, l2=outcome.l2)
+    problem, loss = replace(screened.problem, l2=model.l2), LOSSES[options.loss]
     problem = replace(problem, rows=replace(problem.rows, rough=False))
-    rows, dtype = problem.rows, problem.rows.dtype
-    margins = rows.forward(outcome.theta)
-    gram = rows.gram(outcome.weights * LOSSES[loss].curvature(margins[:, 0]))
-    factor = problem.factor(gram, problem.ridge(outcome.weights))
+    rows, margins = problem.rows, problem.margins(model.theta)
+    curvature = model.weights * loss.curvature(margins[:, 0])
+    factor = problem.factor(rows.gram(curvature), problem.ridge(model.weights))
     # The map from parameters to the caller's coefficients and intercept, row by row.
-    reported = torch.eye(problem.d + 1, problem.p, dtype=dtype, device=gram.device)
+    reported = torch.eye(problem.d + 1, problem.p, dtype=rows.dtype, device=margins.device)
     reported = reported.repeat(rows.batch, 1, 1)
     reported[:, -1, : problem.d] = -screened.centre
-    solved = factor.solve(reported)
-    ridge = problem.ridge(outcome.weights)[:, None]
-    variance = (solved * (reported - ridge * solved)).sum(-1)  # the sandwich H^-1 (H - R) H^-1
-    if outcome.flips is not None:
-        rates = outcome.flips.clamp_min(flips.LEAST_RATE)
-        info = flips.information(problem, outcome.theta, margins, rates)
+    if verdict.retained is None:
+        parts = model.variance[..., None] * curvature[:, None]
+    else:
+        parts = _sandwich(problem, loss, model, verdict.weights, factor)
+        parts = parts / verdict.retained[:, None, None].square()
+    variance = rows.sum_of_squares(factor.solve(reported), parts)
+    if verdict.flips is not None:
+        rates = verdict.flips.clamp_min(flips.LEAST_RATE)
+        info = flips.information(problem, model.theta, margins, rates)
         follow = reported @ info.coupling.mT
         noisy = info.factor.whiten(reported).square().sum(-1)
         noisy = noisy + (follow * torch.linalg.solve_ex(info.rates, follow.mT).result.mT).sum(-1)
-        variance = choose(outcome.flips.amax(-1) > 0, noisy, variance)
-    noise = outcome.variance if outcome.seen is None else outcome.variance / outcome.seen[:, None]
-    return (variance.clamp_min(0)[:, None] * noise[..., None]).sqrt() * screened.y_scale[..., None]
+        variance = choose(verdict.flips.amax(-1) > 0, noisy[:, None], variance)
+    return variance.clamp_min(0).sqrt() * screened.y_scale[..., None]
 
 
 @dataclass(frozen=True)
@@ -66,21 +89,20 @@ class Deferred:
     """Computes standard errors when asked. It refers to the caller's data and holds no copy."""
 
     data: Data
-    options: Options
-    shards: Shards
-    n: int
-    outcome: Outcome
+    job: Job
+    model: Model
+    verdict: Verdict
     checksum: Tensor
 
     def __call__(self) -> Tensor:
         with torch.no_grad(), full_precision(self.data.y.device):
-            screened = screen(self.data, self.options, self.shards, self.n, 0)
+            screened = screen(self.data, self.job)
             if not torch.allclose(screened.checksum, self.checksum, rtol=1e-6):
                 raise ValueError(
                     "x or y was changed after the fit, and standard errors need the fitted data; "
                     "read fit.stderr first, or fit again"
                 )
-            errors = _standard_errors(screened, self.outcome, self.options.loss)
+            errors = _standard_errors(screened, self.job.options, self.model, self.verdict)
             return choose(screened.hopeless, errors + torch.inf, errors).to(self.data.dtype)
 
 

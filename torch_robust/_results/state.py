@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def stamp(kind: str) -> dict[str, Any]:
@@ -13,14 +13,14 @@ def stamp(kind: str) -> dict[str, Any]:
 
 
 def check_stamp(state: Mapping[str, Any], kind: str) -> None:
-    """Refuse the state of something else, or of a later release. Migrations belong here."""
+    """Refuse the state of something else, or of a later release. Each class migrates its own."""
     if state.get("kind") != kind:
         raise ValueError(
             f"this is not the state_dict of a {kind} (its kind is {state.get('kind')!r}); "
             "load it into the class that saved it"
         )
-    if state.get("version") != FORMAT_VERSION:
+    if state.get("version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"this {kind} state has format version {state.get('version')!r}, and this release "
-            f"reads version {FORMAT_VERSION}; upgrade torch_robust"
+            f"reads versions 1 to {FORMAT_VERSION}; upgrade torch_robust"
         )

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
+import operator
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import torch
@@ -16,6 +19,37 @@ def listed(mask: Tensor) -> str:
     """The first positions of a ``(n,)`` mask."""
     rows = mask.nonzero()[:, 0].tolist()
     return ", ".join(map(str, rows[:_MOST_ROWS])) + (", ..." if len(rows) > _MOST_ROWS else "")
+
+
+def findings(fit: Any) -> Any:
+    """Each problem's findings in words, nested as the batch is."""
+    unusable = fit.outliers & fit.scores.isposinf()
+    targets = (fit.outliers & ~fit.poison & ~unusable).any(-1)
+    # Rows may be weighted down though none is sure enough to be flagged.
+    targets |= (fit.distance > 0) & ~(fit.outliers & ~unusable).any(-1)
+    unrecorded = fit.distance.isnan()
+    kinds = {
+        "outliers": targets & unrecorded,
+        "wrong targets": targets & ~unrecorded,
+        "poison": fit.poison.any(-1),
+        "unusable rows": unusable.any(-1),
+    }
+
+    def words(marks: list[Any]) -> Any:
+        if isinstance(marks[0], list):
+            return [words(inner) for inner in marks]
+        return " and ".join(itertools.compress(kinds, marks)) or "nothing"
+
+    return words(torch.stack(list(kinds.values()), -1).tolist())
+
+
+def _distance(fit: Any, problem: tuple[int, ...]) -> str:
+    distance = float(fit.distance[problem])
+    if distance == 0 or math.isnan(distance):
+        return "; this is the plain fit" * (distance == 0)
+    units = {"squared": "times the noise", "poisson": "in log-rate", "hinge": "in margin"}
+    unit = units.get(fit.loss, "in log-odds")
+    return f"; predictions differ from the plain fit's by {distance:.3g} {unit}"
 
 
 def _table(names: list[str], values: Tensor, errors: Tensor | None, factor: float) -> Iterator[str]:
@@ -41,7 +75,7 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
     )
     lines = [f"Robust fit: loss {fit.loss}, method {fit.method}"]
     tables = list(itertools.islice(itertools.product(*map(range, values.shape[:-1])), _MOST_TABLES))
-    previous = None
+    previous, found = None, findings(fit)
     for index in tables:
         problem = index[: fit.scale.ndim]
         if problem != previous:
@@ -52,6 +86,8 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
                 f"{len(flagged)} rows, {int(flagged.sum())} flagged ({share:.1%}); "
                 f"scale {scale:.4g}; {'' if fit.converged[problem] else 'NOT '}converged"
             )
+            what = reduce(operator.getitem, problem, found)
+            lines.append(f"found {what}{_distance(fit, problem)}")
             lines += [f"flagged rows: {listed(flagged)}"] if flagged.any() else []
         previous = problem
         lines.append(f"output {index[-1]}" if index != problem else "")

@@ -47,7 +47,7 @@ def _step(problem: Problem, point: _Point, _: int) -> tuple[_Point, loop.Progres
     weights, ridge, sign = problem.weights, problem.ridge(problem.weights), 2 * problem.y - 1
     stiffness = 1 / (slack / dual + loss / spare)
     factor = problem.factor(problem.rows.gram(weights * stiffness[:, 0]), ridge)
-    shortfall = 1 - sign * problem.rows.forward(theta)
+    shortfall = 1 - sign * problem.margins(theta)
 
     def towards(first: Tensor, second: Tensor) -> _Point:
         """The Newton step that brings the two complementary products to these values."""

@@ -51,14 +51,21 @@ def descent(
     return problem.rows.adjoint(residuals * kept[:, None]) - ridge[:, None] * theta
 
 
-def solve(problem: Problem, kept: Tensor, factor: Factor | None = None, steps: int = 2) -> Tensor:
+def solve(
+    problem: Problem,
+    kept: Tensor,
+    factor: Factor | None = None,
+    steps: int = 2,
+    theta: Tensor | None = None,
+) -> Tensor:
     """Ridge regression on the ``kept`` rows. Steps after the first refine its rounding error."""
     ridge = problem.ridge(kept)
     factor = factor or problem.factor(problem.rows.gram(kept), ridge)
-    theta = problem.zeros()
-    for step in range(steps):
-        residuals = problem.residuals(theta) if step else problem.y
+    for _ in range(steps):
+        residuals = problem.y if theta is None else problem.residuals(theta)
+        theta = problem.zeros() if theta is None else theta
         theta = theta + factor.solve(descent(problem, theta, residuals, kept, ridge))
+    assert theta is not None
     return theta
 
 
@@ -98,25 +105,3 @@ def column_variances(problem: Problem, kept: Tensor) -> Tensor:
     mean, square = problem.rows.moments(kept)
     variances = (square - mean.square() * problem.bias)[:, : problem.d].clamp_min(0)
     return torch.nn.functional.pad(without_dead_columns(variances), (0, int(problem.bias)))
-
-
-def ridge_by_cross_validation(problem: Problem, kept: Tensor) -> Tensor:
-    """The ``(B,)`` penalty on standardised columns, by generalised cross-validation."""
-    mass = problem.shards.sum(kept)[:, None, None]
-    gram = problem.rows.gram(kept) / mass
-    y = problem.y
-    if problem.bias:
-        y = y - problem.shards.sum(y * kept[:, None])[..., None] / mass
-        gram = gram - gram[:, -1:].mT * gram[:, -1:]
-    scale = positive(column_variances(problem, kept)[:, None, : problem.d]).rsqrt()
-    cross = problem.rows.adjoint(y * kept[:, None])[..., : problem.d] * scale / mass
-    values, vectors = torch.linalg.eigh(gram[:, : problem.d, : problem.d] * scale * scale.mT)
-    grid = 2.0 ** torch.arange(-10, 12, dtype=y.dtype, device=y.device)[:, None]
-    values = values.clamp_min(0)[:, None]
-    explained = (cross @ vectors).square().sum(1, keepdim=True)
-    explained = (explained * (values + 2 * grid) / (values + grid) ** 2).sum(-1)
-    error = problem.shards.sum(kept * row_losses(y))[:, None] / mass[:, 0] - explained
-    # Counting each degree of freedom a little over once keeps the choice from interpolating.
-    spare = 1 - (1.1 * (values / (values + grid)).sum(-1) + problem.bias) / mass[:, 0]
-    score = torch.where(spare > 0.05, error / spare.square(), torch.inf)
-    return grid[(len(grid) - 1 - score.flip(-1).argmin(-1)), 0]

@@ -50,7 +50,7 @@ def newton(
         )
         direction = factor.solve(down)
         theta = old.theta + old.damping[:, None, None] * direction
-        margins = problem.rows.forward(theta)
+        margins = problem.margins(theta)
         value = objective(problem, theta, margins)
         rounding = 64 * eps(value) * (old.objective + problem.total)
         better = value <= old.objective + rounding
@@ -66,7 +66,7 @@ def newton(
         )
         return new, loop.Progress(done)
 
-    margins = problem.rows.forward(theta)
+    margins = problem.margins(theta)
     one = torch.ones_like(problem.total)
     unset = Factor(one, one)
     start = Optimum(theta, margins, objective(problem, theta, margins), unset, one, one, one)

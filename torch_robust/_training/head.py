@@ -55,8 +55,8 @@ def fit_head(layer: nn.Linear, features: Any, targets: Any, loss: str, **options
     check_loss(loss, layer.out_features)
     check_writable(layer, options)
     device = layer.weight.device
-    if targets is not None:
-        targets = as_tensor("targets", targets, device)
+    if targets is not None and not (hasattr(features, "columns") and device.type == "cpu"):
+        targets = as_tensor("targets", targets, device)  # beside a frame, fit compares the indexes
     if not is_streamed(features, targets) and not hasattr(features, "columns"):
         features = as_tensor("features", features, device)
     if targets is not None and options.get("group") is None:

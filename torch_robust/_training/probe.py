@@ -15,6 +15,7 @@ from tqdm import tqdm
 from .._core.shards import Shards, default_shards
 from .._input.convert import as_tensor
 from .._input.loaders import covered_indices, over_indices, start_reading
+from .._input.options import PER_ROW
 from .._input.ranks import on_all_ranks, shards_of
 from .._results.fit import Fit
 from .batches import Unpack, call, evaluating, find_head, moved, unpack_batch, unwrapped
@@ -78,6 +79,7 @@ def _by_dataset_index(result: Fit, indices: Sequence[int], size: int, shards: Sh
     return replace(
         result,
         outliers=spread(result.outliers, 0),
+        poison=spread(result.poison, 0),
         scores=spread(result.scores, -torch.inf),
         weights=spread(result.weights, 0),
         suggested_labels=None if labels is None else spread(labels, -1),
@@ -115,7 +117,8 @@ def fit_probe(
         group: the process group to fit across, if it is not the default one, or if each rank
             has a dataset of its own. In that case each gets the results of its own rows.
         progress: whether to show a progress bar.
-        **options: passed to ``fit``; ``sample_weight`` is by dataset index.
+        **options: passed to ``fit``; ``sample_weight``, ``offset`` and ``var_weight`` are by
+            dataset index.
 
     Example:
         >>> from torch.utils.data import DataLoader, TensorDataset
@@ -142,13 +145,12 @@ def fit_probe(
         if indexed and isinstance(loader, DataLoader):
             indices = covered_indices(loader)
             batches = over_indices(loader, indices)
-            if options.get("sample_weight") is not None:
-                weights = as_tensor("sample_weight", options["sample_weight"])
-                if weights.shape != (size,):
-                    raise ValueError(
-                        f"sample_weight has shape {tuple(weights.shape)}, not ({size},)"
-                    )
-                options["sample_weight"] = weights[list(indices)].to(head.weight.device)
+            for name in PER_ROW:
+                if options.get(name) is not None:
+                    values = as_tensor(name, options[name])
+                    if values.shape != (size,):
+                        raise ValueError(f"{name} has shape {tuple(values.shape)}, not ({size},)")
+                    options[name] = values[list(indices)].to(head.weight.device)
         shown = progress and shards.rank == 0
         features, targets = _collect(model, head, batches, unpack or unpack_batch, shown)
         if indexed and len(features) != len(indices):

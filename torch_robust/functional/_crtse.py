@@ -43,7 +43,7 @@ def crtse(
     """Autoregression with additive outliers, by clipping and group hard thresholding.
 
     An outlier spoils its own row and the ``order`` rows after it, so rows go in groups.
-    ``torch_robust.fit_ar`` goes on to find the outlying points, and is more accurate.
+    ``torch_robust.fit_ar`` finds the outlying points, and is more accurate.
 
     Args:
         series: ``(..., n)`` finite values.

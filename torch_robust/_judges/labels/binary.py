@@ -19,16 +19,15 @@ from ..._core.numeric import choose, positive
 from ..._core.problem import Problem
 from ..._core.select import kth
 from ..._input.options import Options
-from ..._solvers.hinge import solve_hinge
 from ..._solvers.losses import LOSSES, signed
 from ..._solvers.newton import Optimum, newton
-from .. import glm
-from ..filtered import accelerate
-from ..outcome import Outcome
+from ..._solvers.penalty import choose_prior, with_prior
 from ..poison.halfspace import Halfspaces, disagreement
 from ..poison.quarantine import Court, Quarantine, in_doubt, no_groups, quarantine
+from ..verdict import Verdict
 from . import flips
 from .noise import class_minimum
+from .remote import ordinary_rows, remote_rows
 
 _LOGISTIC = LOSSES["logistic"]
 _EVIDENCE = 5.0  # log-likelihood that the two flip rates must gain
@@ -70,7 +69,7 @@ def _price(problem: Problem, margins: Tensor, members: Tensor) -> Tensor:
 def _contradicts(rest: Problem, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     """Whether the group's labels are far more often one class than the other rows predict."""
     theta, rates = _with_flips(rest, theta)
-    margins = rest.rows.forward(theta)
+    margins = rest.margins(theta)
     chance = flips.observed(torch.sigmoid(margins), rates)[:, 0]
     size = positive(members.sum(-1))
     excess = (members * (rest.y[:, 0] - chance)).sum(-1) / size
@@ -88,7 +87,7 @@ def _tails_too_heavy(problem: Problem, fit: Optimum) -> Tensor:
 
 
 def _investigate(problem: Problem, noise: _Noise) -> _Noise:
-    start = Quarantine(problem.zeros(), glm.ordinary_rows(problem), noise.groups)
+    start = Quarantine(problem.zeros(), ordinary_rows(problem), noise.groups)
     held = quarantine(Court(_LOGISTIC, _price, _contradicts), problem, start)
     theta, rates = _with_flips(problem.with_weights(held.kept), held.theta)
     return _Noise(theta, rates, held.groups)
@@ -123,32 +122,32 @@ def _balanced_cutoff(problem: Problem, margins: Tensor, odds: Tensor) -> Tensor:
     return cutoff.clamp(-1, 1.5)
 
 
-class _Verdict(NamedTuple):
+class _Odds(NamedTuple):
     noise: _Noise
     odds: Tensor
     cutoff: Tensor
 
 
-def _judge(refine: bool, problem: Problem, verdict: _Verdict) -> _Verdict:
+def _judge(refine: bool, problem: Problem, verdict: _Odds) -> _Odds:
     noise = verdict.noise
     inside = noise.groups.contain(problem.rows)
     if refine:  # the diagnosis saw only a subsample
         rest = problem.with_weights(problem.weights * (1 - inside.amax(1)))
         fit = flips.fit_flips(rest, noise.theta, noise.rates.clamp_min(flips.LEAST_RATE), 4)
         noise = noise._replace(theta=fit.theta, rates=fit.rates * noise.rates.sign())
-    margins = problem.rows.forward(noise.theta)
+    margins = problem.margins(noise.theta)
     rates = noise.rates.maximum(_BACKGROUND / problem.total[:, None])
     odds = flips.flipped(margins, problem.y, rates).maximum(_poison_odds(problem, margins, inside))
-    return _Verdict(noise, odds, _balanced_cutoff(problem, margins, odds))
+    return _Odds(noise, odds, _balanced_cutoff(problem, margins, odds))
 
 
-def _flag(problem: Problem, noise: _Noise, bound: float | None) -> tuple[_Verdict, Tensor]:
+def _flag(problem: Problem, noise: _Noise, bound: float | None) -> tuple[_Odds, Tensor]:
     """Every row's log-odds of being corrupt, and the weights of the rows that stay."""
-    margins = problem.rows.forward(noise.theta)
+    margins = problem.margins(noise.theta)
     odds = (_BACKGROUND / problem.total).log()[:, None] - signed(margins, problem.y)[:, 0]
-    verdict = _Verdict(noise, odds, torch.zeros_like(problem.total))
+    verdict = _Odds(noise, odds, torch.zeros_like(problem.total))
     noisy = (noise.rates.amax(-1) > 0) | (noise.groups.separation.amax(-1) > 0)
-    refine = problem.n > glm.sample_size(problem)
+    refine = problem.n > _sample_size(problem)
     verdict = loop.revise(noisy, lambda part, v: _judge(refine, part, v), problem, verdict)
     kept = problem.weights * (verdict.odds < verdict.cutoff[:, None])
     if bound is not None:
@@ -158,52 +157,48 @@ def _flag(problem: Problem, noise: _Noise, bound: float | None) -> tuple[_Verdic
     return verdict, torch.where(spared, problem.weights, kept)
 
 
-def _solve(problem: Problem, options: Options, verdict: _Verdict, kept: Tensor) -> Outcome:
-    """The ordinary fit of the ``kept`` rows."""
-    final, theta = problem.with_weights(kept), verdict.noise.theta
-    if options.l2 is None:
-        prior = glm.choose_prior(final, _LOGISTIC, theta)
-        # The hinge's margins are about half the logistic's for the same data.
-        final = glm.with_prior(final, prior * (4 if options.loss == "hinge" else 1), kept)
-    if options.loss == "hinge":
-        theta, converged, n_iter = solve_hinge(final)
-        margins = problem.rows.forward(theta)
-    else:
-        theta, margins, _, _, _, converged, n_iter = newton(final, _LOGISTIC, theta)
-    return Outcome(
-        theta=theta,
-        weights=kept,
-        outliers=(kept == 0) & (problem.weights > 0),
-        scores=verdict.odds,
-        cutoff=verdict.cutoff,
-        variance=torch.ones_like(theta[..., 0]),
-        l2=final.l2,
-        converged=converged,
-        n_iter=n_iter,
-        flips=verdict.noise.rates,
-        labels=torch.where(kept > 0, problem.y[:, 0] > 0, margins[:, 0] > 0).long(),
-    )
+class Proposal(NamedTuple):
+    """The diagnosis of a subsample, and all rows but the ``remote`` ones, with its penalty."""
+
+    search: Problem
+    sample: Problem
+    noise: _Noise
+    remote: Tensor
 
 
-def fit_binary(problem: Problem, options: Options) -> Outcome:
-    sample = problem.sample(glm.sample_size(problem))
-    search = problem
+def _sample_size(problem: Problem) -> int:
+    return max(10_000, 20 * problem.p)
+
+
+def propose(problem: Problem, options: Options) -> Proposal:
+    remote = remote_rows(problem)
+    if bool(problem.shards.sum(remote).any()):
+        problem = problem.with_weights(problem.weights * ~remote)
+    sample = problem.sample(_sample_size(problem))
     if options.l2 is None:
         scarce = problem.n < max(20 * problem.p, problem.p**2 / 2)
-        usual = sample.with_weights(glm.ordinary_rows(sample)) if scarce else sample
-        prior = glm.choose_prior(usual, _LOGISTIC, sample.zeros())
-        sample = glm.with_prior(sample, prior, usual.weights)
-        search = replace(problem, l2=sample.l2 * (sample.total / problem.total)[:, None])
-    if options.contamination == 0:
-        theta = newton(sample, _LOGISTIC, sample.zeros(), tol=1e-3).theta
-        noise = _Noise(theta, sample.rows.zeros(2), no_groups(sample))
-    else:
-        noise = _diagnose(sample)
-    outcome = _solve(problem, options, *_flag(search, noise, options.contamination))
-    if options.method == "auto":
-        return outcome
-    estimate = accelerate(problem, options.loss, outcome, options.contamination)
-    theta, rates = _with_flips(sample, noise.theta, start=estimate.theta)
-    noise = _Noise(theta, rates, no_groups(sample))
-    outcome = _solve(problem, options, *_flag(search, noise, options.contamination))
-    return outcome._replace(n_iter=estimate.n_iter)
+        usual = sample.with_weights(ordinary_rows(sample)) if scarce else sample
+        sample = with_prior(sample, choose_prior(usual, _LOGISTIC, sample.zeros()), usual.weights)
+        problem = replace(problem, l2=sample.l2 * (sample.total / problem.total)[:, None])
+    return Proposal(problem, sample, _diagnose(sample), remote)
+
+
+def starting_at(proposal: Proposal, theta: Tensor) -> Proposal:
+    """The proposal with another algorithm's fit."""
+    theta, rates = _with_flips(proposal.sample, proposal.noise.theta, start=theta)
+    return proposal._replace(noise=_Noise(theta, rates, no_groups(proposal.sample)))
+
+
+def judge(problem: Problem, proposal: Proposal, bound: float | None) -> Verdict:
+    (noise, odds, cutoff), kept = _flag(proposal.search, proposal.noise, bound)
+    outliers = (kept == 0) & (problem.weights > 0)
+    inside = noise.groups.contain(problem.rows).amax(1) > 0
+    return Verdict(
+        weights=kept,
+        outliers=outliers,
+        poison=outliers & (inside | proposal.remote),
+        scores=torch.where(proposal.remote, odds.maximum(cutoff[:, None] + 20), odds),
+        cutoff=cutoff,
+        theta=noise.theta,
+        flips=noise.rates,
+    )

@@ -79,7 +79,7 @@ def surprise(problem: Problem, margins: Tensor, rates: Tensor) -> Tensor:
 
 
 def _evaluate(problem: Problem, theta: Tensor, rates: Tensor, damping: Tensor) -> FlipFit:
-    margins = problem.rows.forward(theta)
+    margins = problem.margins(theta)
     objective = penalty(problem, theta) + surprise(problem, margins, rates)
     return FlipFit(theta, rates, margins, objective, damping)
 

@@ -8,6 +8,7 @@ trusted rows then reconsiders every label, and the final fit learns from the cor
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,9 +18,9 @@ from ..._core.problem import Problem
 from ..._core.rows import Rows
 from ..._core.select import quantile
 from ..._input.options import Options
-from ..._solvers.probe import Probe, Solver
-from ..outcome import Outcome
+from ..._solvers.probe import Solver
 from ..poison.backdoor import beyond, find_triggers
+from ..verdict import Verdict, all_clean
 from . import annotators
 from . import noise as noise
 from .classes import Classes, Standard, standard_of
@@ -165,36 +166,24 @@ def _believe(truth: Tensor, labels: Tensor, rows: Tensor) -> Tensor:
     return truth.masked_fill_(rows[:, None], 0).scatter_(1, labels[:, None], given[:, None])
 
 
-def _outcome(
-    probe: Probe, weights: Tensor, outliers: Tensor, odds: Tensor, best: Tensor
-) -> Outcome:
-    zero, one = probe.precision * 0, torch.ones_like(probe.theta[..., 0])
-    theta = probe.theta - probe.theta.mean(1, keepdim=True)
-    return Outcome(
-        theta, weights, outliers, odds, zero, one, probe.l2, probe.converged, probe.n_iter,
-        labels=best,
-    )  # fmt: skip
+class Proposal(NamedTuple):
+    """The prototypes, and the rows that were removed for their features."""
+
+    views: _Views
+    prototypes: Prototypes
+    removed: Tensor
 
 
-def fit_multiclass(problem: Problem, options: Options) -> Outcome:
+def propose(problem: Problem, options: Options) -> Proposal:
     assert options.classes is not None
-    k, bound = options.classes, options.contamination
-    views = _views(problem, k)
-    labels = views.labels
-    # An automatic penalty is itself known only roughly; a given one asks for its exact optimum.
-    tol = 1e-4 if options.l2 is None else 1e-11
-    if bound == 0:
-        solver, targets = (
-            _solver(views, problem, options),
-            noise.one_hot(labels, problem.weights, k),
-        )
-        probe = solver.solve(targets, solver.tune(targets), tol, 1000)
-        odds = noise.wrong_odds(problem.rows.forward(probe.theta).softmax(1), labels)
-        return _outcome(probe, problem.weights, labels < 0, odds, labels)
-
-    views, remote = _without_remote(views)
+    views, remote = _without_remote(_views(problem, options.classes))
     views, prototypes, poisoned = _without_triggers(_between_classes(views))
-    removed = remote | poisoned
+    return Proposal(views, prototypes, remote | poisoned)
+
+
+def judge(problem: Problem, proposal: Proposal, options: Options) -> Verdict:
+    (views, prototypes, removed), bound = proposal, options.contamination
+    labels, k = views.labels, views.classes.k
     weights, solver = problem.weights * ~removed, _solver(views, problem, options)
     truth = _on_all_rows(views, prototypes, weights)
     spared = noise.class_minimum(
@@ -224,6 +213,26 @@ def fit_multiclass(problem: Problem, options: Options) -> Outcome:
     truth = _believe(truth, labels, (odds >= 0) & ~flagged)
     kept = problem.weights * noise.of_label(truth, labels) * ~flagged
     targets = truth.mul_((problem.weights * ~(removed & flagged))[:, None])
-    probe = solver.solve(targets.scatter_(1, labels[:, None], kept[:, None]), probe, tol, 1000)
-    best = torch.where(flagged, best, labels)
-    return _outcome(probe, kept, flagged & (problem.weights > 0), odds, best)
+    outliers = flagged & (problem.weights > 0)
+    return Verdict(
+        weights=kept,
+        outliers=outliers,
+        poison=outliers & removed,
+        scores=odds,
+        cutoff=torch.zeros_like(problem.total),
+        labels=torch.where(flagged, best, labels),
+        soft_labels=targets.scatter_(1, labels[:, None], kept[:, None]),
+        probe=(solver, probe),
+    )
+
+
+def unjudged(problem: Problem, options: Options) -> Verdict:
+    """The given labels, as the solver takes them."""
+    assert options.classes is not None
+    views = _views(problem, options.classes)
+    solver = _solver(views, problem, options)
+    targets = noise.one_hot(views.labels, problem.weights, options.classes)
+    probe = (solver, solver.tune(targets))
+    return all_clean(problem.weights)._replace(
+        labels=views.labels, soft_labels=targets, probe=probe
+    )

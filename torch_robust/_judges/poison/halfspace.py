@@ -111,14 +111,29 @@ def has_structure(
     )
 
 
+def _separation(scores: Tensor, cut: Tensor, kept: Tensor) -> Tensor:
+    inside = scores.clone().gt_(cut).mul_(kept[:, None])
+    (far, far_spread), (near, near_spread) = (
+        mean_and_variance(scores, side) for side in (inside, kept[:, None] - inside)
+    )
+    return (far - near) / positive(far_spread.sqrt() + near_spread.sqrt()) * (inside.sum(-1) > 0)
+
+
 def find_halfspaces(
-    problem: Problem, kept: Tensor, gram: Tensor, factor: Factor, hints: Tensor, steps: int = 3
+    problem: Problem,
+    kept: Tensor,
+    gram: Tensor,
+    factor: Factor,
+    hints: Tensor,
+    steps: int = 3,
+    tighten: bool = False,
 ) -> tuple[Halfspaces, Tensor]:
     """One group from the features' leading direction, and one from each ``(B, S, n)`` hint.
 
     A hint is any per-row value that bad rows may share. Its regression on the features gives a
     first direction. Then splitting the rows along the direction alternates with regressing the
-    split on the features, which is two-means clustering after whitening.
+    split on the features, which is two-means clustering after whitening. With ``tighten`` the
+    split moves up to the group's own edge, which sheds the other rows around a tight cluster.
 
     ``problem`` is in memory, and ``gram`` and ``factor`` are those of its ``kept`` rows. Along
     each direction those have unit variance, and their ``(B, S)`` means are returned too.
@@ -146,13 +161,14 @@ def find_halfspaces(
         direction, scores = regress(inside)
         size = (inside @ share).clamp(1e-9, 1 - 1e-9)
         centre = (inside.mul_(scores) @ share) / size
-        cut = (centre * (1 - size / (1 - size)) / 2).clamp_min(0.1)
-    inside = (scores - cut).sign_().clamp_min_(0).mul_(kept[:, None])
-    (far, far_spread), (near, near_spread) = (
-        mean_and_variance(scores, side) for side in (inside, kept[:, None] - inside)
-    )
-    separation = (far - near) / positive(far_spread.sqrt() + near_spread.sqrt())
-    separation = separation * (inside.sum(-1) > 0)
+        cut = middle = (centre * (1 - size / (1 - size)) / 2).clamp_min(0.1)
+        if tighten:
+            spread = ((inside * scores) @ share / size - centre.square()).clamp_min(0).sqrt()
+            cut = cut.maximum(centre - 2 * spread)
+    separation = _separation(scores, middle, kept)
+    if tighten:
+        separation = separation.maximum(_separation(scores, cut, kept))
+    cut = middle
     if problem.bias:
         return Halfspaces(direction, cut[..., 0], separation), cut[..., 0] * 0
     origin = -direction[..., -1]

@@ -1,0 +1,59 @@
+"""One call of ``fit``, as all of its ranks see it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._core.shards import Shards
+from .data import Data
+from .options import Options
+from .ranks import require_same
+
+_PART = 1_000_000  # elements of x below which a batch is not worth splitting
+_MOST_PARTS = 64
+
+
+@dataclass(frozen=True)
+class Job:
+    """``n`` counts the rows of all ranks."""
+
+    options: Options
+    shards: Shards
+    n: int
+    seed: int
+
+
+def agree(
+    shards: Shards, options: Options, data: Data, classes: int, seed: int
+) -> tuple[Job, Data]:
+    """The job, and the data with weights if any rank has some."""
+    require_same(
+        shards,
+        options=options,
+        columns=data.x.shape[2],
+        outputs=data.y.shape[1],
+        batch=data.layout.batch,
+        dtype=(data.dtype, data.precision),
+        offset=data.offset is not None,
+        var_weight=data.var_weight is not None,
+    )
+    mine = (data.x.shape[1], classes, seed, data.weights is not None)
+    sizes, counts, seeds, weighted = zip(*shards.share(mine), strict=True)
+    if sum(sizes) == 0:
+        raise ValueError("x has no rows on any rank; pass some data")
+    if options.loss == "cross_entropy":
+        options = replace(options, classes=options.classes or max(counts))
+    if any(weighted) and data.weights is None:
+        data = replace(data, weights=torch.ones_like(data.y[:, 0], dtype=data.dtype))
+    return Job(options, shards, sum(sizes), seeds[0]), data
+
+
+def parts_of(data: Data) -> list[Data]:
+    """A large batch in a bounded number of pieces, so the working memory is a piece's."""
+    size = data.x.shape[0]
+    wanted = math.prod(data.x.shape) // _PART if data.y.device.type == "cpu" else 1
+    step = math.ceil(size / max(min(wanted, _MOST_PARTS), 1))
+    return [data.part(slice(start, start + step)) for start in range(0, size, step)]

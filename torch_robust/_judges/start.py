@@ -1,0 +1,130 @@
+"""A least-squares fit that survives wild targets. It only proposes: a judge has the last word."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core import loop
+from .._core.moments import MAD_TO_SD, median_and_reach
+from .._core.numeric import choose, pick
+from .._core.problem import Problem
+from .._core.select import quantile
+from .._solvers import least_squares as ls
+from .._solvers.penalty import ridge_on
+from .._solvers.plain import spare_rows
+from ..functional._torrent import random_start, run_torrent, trimmed_objective
+
+_FAR = 1e3  # spreads; a row this far out in one column would swamp the others in a Gram matrix
+_USUAL = 3.0  # spreads of the targets about their median
+WILD = 4.0  # standard deviations of the noise, beyond which a row disagrees with a start
+LEAST_SD = 1e-4  # in spreads of the targets, for exact fits and ties
+_MEDIAN_ROWS = 1000
+_FEW_ROWS = 100  # up to here a few rows can hide each other from any fixed start
+_RANDOM_STARTS = 24
+
+
+class Columns(NamedTuple):
+    """Where the features lie.
+
+    Attributes:
+        centre: ``(B, d, 1)`` medians.
+        spread: ``(B, d, 1)``.
+        dummy: ``(B, d)``, whether a column is an indicator.
+        distance: ``(B, n)`` of each row from the medians, as a root mean square of spreads.
+        near: ``(B, n)``, whether no column puts the row far out.
+    """
+
+    centre: Tensor
+    spread: Tensor
+    dummy: Tensor
+    distance: Tensor
+    near: Tensor
+
+    def is_near(self, x: Tensor) -> Tensor:
+        """:attr:`near` for other ``(B, n, p)`` rows."""
+        features = x[..., : self.centre.shape[1]].mT
+        return (features - self.centre).abs_().div_(self.spread).amax(1) < _FAR
+
+
+def columns_of(sample: Problem) -> Columns:
+    x = sample.rows.dense()[..., : sample.d].mT
+    few = sample.sample(_MEDIAN_ROWS)
+    centre, spread = median_and_reach(few.rows.dense()[..., : sample.d].mT, few.weights[:, None], 0)
+    # A rare column may be constant in those few rows.
+    largest = ((x - centre[..., None]).abs_() * sample.weights.sign()[:, None]).amax(-1)
+    spread = torch.where(spread > 0, spread, torch.where(largest > 0, MAD_TO_SD * largest, 1))
+    centre, spread = centre[..., None], spread[..., None]
+    squares = (x - centre).div_(spread).square_()
+    # Two values lie at 0 and at one median deviation, which the spread is a multiple of.
+    third = (squares > 0) & ((squares * MAD_TO_SD**2 - 1).abs_() > 1e-3)
+    dummy = (third * sample.weights[:, None]).sum(-1) == 0
+    return Columns(centre, spread, dummy, squares.mean(1).sqrt(), squares.amax(1) < _FAR**2)
+
+
+def usual_targets(sample: Problem) -> Tensor:
+    """Whether each row's targets are near those of most rows, whatever its features."""
+    centre, spread = median_and_reach(sample.y, sample.weights[:, None])
+    distances = (sample.y - centre[..., None]) / spread[..., None]
+    return distances.square_().mean(1) <= _USUAL**2
+
+
+def standardized(sample: Problem, theta: Tensor) -> Tensor:
+    """``(B, k, n)`` residuals in robust standard deviations.
+
+    Trimming fits its own half of the rows too well, the more so the fewer there are to spare.
+    """
+    residuals, weights = sample.residuals(theta), sample.weights[:, None]
+    sd = MAD_TO_SD * quantile(residuals.abs(), weights, 0.5)
+    sd = sd * (sample.total / spare_rows(sample, sample.weights))[:, None] ** 3
+    return residuals / sd.clamp_min(LEAST_SD)[..., None]
+
+
+def agreeing(sample: Problem, columns: Columns, theta: Tensor) -> Tensor:
+    squares = standardized(sample, theta).square_().mean(1)
+    return sample.weights * (columns.near & (squares < WILD**2))
+
+
+def with_search_penalty(sample: Problem, columns: Columns) -> Problem:
+    """The sample with no penalty, or where rows are too few to spare any, with a ridge."""
+    scarce, none = sample.total < 2 * sample.p, sample.l2 * 0
+    if not bool(scarce.any()):
+        return replace(sample, l2=none)
+    ridge = ridge_on(sample, sample.weights * (usual_targets(sample) & columns.near))
+    return replace(sample, l2=choose(scarce, ridge, none))
+
+
+def _without_code(sample: Problem) -> Problem:
+    """Leave out a median value that many rows share, but not most.
+
+    Trimming would take such a code for "missing" as the model, with a few rows that lie near it.
+    """
+    centre, _ = median_and_reach(sample.y, sample.weights[:, None])
+    tied = sample.weights * (sample.y == centre[..., None]).all(1)
+    share = tied.sum(-1) / sample.total
+    code = (share > 0.2) & (share < 0.5)
+    return sample.with_weights(sample.weights - tied * code[:, None]) if code.any() else sample
+
+
+def robust_start(sample: Problem, columns: Columns) -> Tensor:
+    """The best of Torrent's runs from the usual targets, and from the central features too."""
+    sample = _without_code(sample)
+    usual = sample.weights * (usual_targets(sample) & columns.near)
+    starts = (usual, usual.minimum(sample.keep(columns.distance, None)))
+    fits = [run_torrent(sample, None, 1, start=s, max_iter=12, tol=0.05).theta for s in starts]
+    objectives = [trimmed_objective(sample, theta, None).nan_to_num(torch.inf) for theta in fits]
+    best = pick(torch.stack(fits, 1), torch.stack(objectives, 1).argmin(1))
+
+    def multistart(sample: Problem, best: Tensor) -> Tensor:
+        other = random_start(sample, None, _RANDOM_STARTS)
+        better = trimmed_objective(sample, other, None) < trimmed_objective(sample, best, None)
+        return choose(better, other, best)
+
+    small = (sample.total <= _FEW_ROWS) & (sample.total >= 2 * sample.p)
+    best = loop.revise(small, multistart, sample, best)
+    # One refinement, since an exact fit is told by residuals at the level of rounding error.
+    kept = sample.keep(ls.row_losses(sample.residuals(best)), None)
+    return ls.solve(sample, kept, theta=best, steps=1)

@@ -1,0 +1,1 @@
+"""Which real values, counts or shares are wrong."""

@@ -1,0 +1,100 @@
+"""The test of no corruption.
+
+The first hypothesis is that the data is clean, but for *gross* errors, which are ten times too many
+for any tail of the noise. The second allows *any* corruption. It has to win by Schwarz's ``log n``
+nats, and a little more for each further row that it calls corrupt, since the misfit of any model
+grows with the rows. Both have the same model of the clean rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core import loop
+from ..._core.problem import Problem
+from ..._core.rows import Rows
+from .. import scale
+from ..start import usual_targets
+from .corruption import Hypothesis
+from .mixture import Mixture, Sample, fit_mixture
+from .proposal import Proposal
+
+_GROSS = Hypothesis(price=0.1, shuffled=0.0, most=0.5)
+_ANY = Hypothesis(price=0.3, shuffled=0.1, most=0.5)
+_MARGIN_PER_ROW = 0.2  # nats
+_WIDE_START = 3.0  # spreads of the targets, within which the first hypothesis trusts a residual
+_NARROW_START = 3.0  # standard deviations of the noise, within which the second does
+
+
+class Choice(NamedTuple):
+    mixture: Mixture
+    gross_only: Tensor
+
+
+class _Test(NamedTuple):
+    """The sample, the start's parameters, and the rows that each hypothesis trusts at first."""
+
+    sample: Sample
+    theta: Tensor
+    wide: Tensor
+    narrow: Tensor
+
+    def take(self, problems: Tensor) -> _Test:
+        parts = (part[problems] for part in (self.theta, self.wide, self.narrow))
+        return _Test(self.sample.take(problems), *parts)
+
+
+def _likelihood_ratio(most: float, test: _Test) -> Choice:
+    sample, total = test.sample, test.sample.problem.total
+    gross = fit_mixture(_GROSS, sample, test.theta, test.wide)
+    other = fit_mixture(_ANY._replace(most=most), sample, test.theta, test.narrow)
+    further = (other.rates.total - gross.rates.total).clamp_min(0).sum((1, 2)) * total
+    margin = total.log() + _MARGIN_PER_ROW * further
+    better = other.likelihood > gross.likelihood.nan_to_num(-torch.inf) + margin
+    return Choice(loop.merge(better, other, gross), ~better)
+
+
+def linear_part(values: Tensor, d: int) -> Tensor:
+    """Of values for each parameter, those of the ``d`` columns and of the constant."""
+    return torch.cat([values[..., :d], values[..., -1:]], -1)
+
+
+def _with_bends(theta: Tensor, like: Problem) -> Tensor:
+    """Parameters for the columns and the constant, with zeros for the bends between them."""
+    d = theta.shape[-1] - 1
+    return torch.cat([theta[..., :d], like.zeros()[..., d:-1], theta[..., d:]], -1)
+
+
+def _without_bends(most: float, d: int, test: _Test) -> Choice:
+    bent = test.sample.problem
+    rows = Rows(linear_part(bent.rows.dense(), d).mT.contiguous().mT, bent.rows.dtype)
+    straight = replace(bent, rows=rows, l2=linear_part(bent.l2, d))
+    sample = test.sample._replace(problem=straight, prior=linear_part(test.sample.prior, d))
+    mixture, gross_only = _likelihood_ratio(
+        most, test._replace(sample=sample, theta=linear_part(test.theta, d))
+    )
+    trend = mixture.trend._replace(theta=_with_bends(mixture.trend.theta, bent))
+    return Choice(mixture._replace(trend=trend), gross_only)
+
+
+def choose_hypothesis(sample: Sample, proposal: Proposal, spread: Tensor, bent: Tensor) -> Choice:
+    """Fit both from the proposal, and test. Only the problems that are ``bent`` use the bends.
+
+    The first starts from nearly all rows, so that it loses no real subgroup that the start trimmed.
+    """
+    linear, theta = proposal.linear, proposal.poison.theta
+    squares = linear.residuals(theta).square_()
+    wide = 1 / (1 + (squares / (_WIDE_START * spread) ** 2).mean(1).square_())
+    squares = squares.add_(sample.targets.rounding)
+    squares = squares if linear.exposure is None else squares * linear.exposure[:, None]
+    squares = squares / scale.variance_of_best(squares, linear.weights, 1 - proposal.most)
+    narrow = (squares.mean(1) < _NARROW_START**2) & usual_targets(proposal.sample) & sample.near
+    theta = _with_bends(torch.nn.functional.pad(theta, (0, 1 - linear.bias)), sample.problem)
+    test = _Test(sample, theta, wide * sample.near, narrow.to(wide.dtype))
+    with_bends = partial(_likelihood_ratio, proposal.most)
+    return loop.branch(bent, with_bends, partial(_without_bends, proposal.most, linear.d), test)

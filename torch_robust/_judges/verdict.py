@@ -1,0 +1,52 @@
+"""What a judge hands to the solver and to the report."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._solvers.probe import Probe, Solver
+
+
+class Verdict(NamedTuple):
+    """The rows' weights for the final fit, on the flat batch and in the screened units.
+
+    Attributes:
+        weights: ``(B, n)``, each row's given weight times its chance of being clean.
+        outliers: ``(B, n)`` bool.
+        poison: ``(B, n)`` bool, the outliers that were found by their features.
+        scores: ``(B, n)``, or ``None`` if no row was judged.
+        cutoff: ``(B,)`` score beyond which rows are flagged.
+        theta: ``(B, k, p)``, near the answer.
+        n_iter: ``(B,)`` of the judge, or of a named method.
+        converged: ``(B,)`` of a named method.
+        retained: ``(B,)`` share of a kept row's information that is left, given that the weights
+            follow the fit.
+        variance: ``(B, k)`` of the noise, where the kept rows alone would understate it.
+        support: ``(B, s)`` columns of a sparse fit.
+        flips: ``(B, 2)`` rates at which binary labels were flipped.
+        labels: ``(B, n)`` most probable true classes.
+        soft_labels: ``(B, k, n)`` weighted chances of each class, to train on.
+        probe: a many-class fit near the answer, with its penalty.
+    """
+
+    weights: Tensor
+    outliers: Tensor
+    poison: Tensor
+    scores: Tensor | None = None
+    cutoff: Tensor | None = None
+    theta: Tensor | None = None
+    n_iter: Tensor | None = None
+    converged: Tensor | None = None
+    retained: Tensor | None = None
+    variance: Tensor | None = None
+    support: Tensor | None = None
+    flips: Tensor | None = None
+    labels: Tensor | None = None
+    soft_labels: Tensor | None = None
+    probe: tuple[Solver, Probe] | None = None
+
+
+def all_clean(weights: Tensor) -> Verdict:
+    return Verdict(weights=weights, outliers=weights < 0, poison=weights < 0)

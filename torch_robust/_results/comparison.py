@@ -1,0 +1,70 @@
+"""The answer beside the plain fit: how far apart they are, and scores where no row was judged."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._core.numeric import positive
+from .._input.options import Options
+from .._input.screen import Screened
+from .._judges import scale
+from .._judges.labels import noise
+from .._judges.trimming import narrowed
+from .._judges.verdict import Verdict
+from .._solvers.losses import LOSSES, signed
+from .._solvers.plain import Model, constant_rate, minimise, spare_rows
+from ..functional._torrent_hd import expand
+
+_BACKGROUND = 0.01  # wrong labels expected in data that shows no sign of any
+
+
+def _plain_fit(screened: Screened, options: Options, verdict: Verdict, model: Model) -> Tensor:
+    """A rough fit of all usable rows, with the answer's penalty and columns."""
+    problem = screened.problem
+    if verdict.probe is not None:
+        solver, probe = verdict.probe
+        k = model.theta.shape[1]
+        targets = noise.one_hot(problem.y[:, 0].clamp(0, k - 1).long(), problem.weights, k)
+        theta = solver.solve(targets, probe._replace(theta=model.theta), 1e-2, 10).theta
+        return theta - theta.mean(1, keepdim=True)
+    if verdict.support is not None:
+        narrow = narrowed(screened, verdict.support)[0]
+        return expand(problem, verdict.support, minimise(narrow, "squared", narrow.zeros())[0])
+    everything = replace(problem.with_weights(problem.exposed(problem.weights)), l2=model.l2)
+    theta = constant_rate(everything) if options.loss == "poisson" else model.theta
+    return minimise(everything, options.loss, theta, rough=True)[0]
+
+
+def distance(screened: Screened, options: Options, verdict: Verdict, model: Model) -> Tensor:
+    """See ``Fit.distance``. It is exactly 0 where every row kept its weight."""
+    problem, shards = screened.problem, screened.problem.shards
+    changed = shards.sum(verdict.weights != problem.weights) > 0
+    if not bool(changed.any()):
+        return torch.zeros_like(problem.total)
+    squares = problem.rows.forward(
+        _plain_fit(screened, options, verdict, model) - model.theta
+    ).square_()
+    if options.loss == "squared":
+        squares = problem.exposed(scale.mean_square(squares, model.variance))[:, None]
+    total = shards.sum(torch.where(verdict.weights > 0, squares.mean(1) * verdict.weights, 0))
+    mean = (total / positive(shards.sum(verdict.weights))).nan_to_num(torch.inf, torch.inf)
+    return torch.where(changed, positive(mean).sqrt(), 0)
+
+
+def plain_scores(screened: Screened, loss: str, model: Model) -> tuple[Tensor, Tensor]:
+    """Scores and their cut-off from an ordinary fit: deviance residuals, or log-odds for labels."""
+    problem = screened.problem
+    margins, zero = problem.margins(model.theta), torch.zeros_like(problem.total)
+    if loss == "cross_entropy":
+        labels = problem.y[:, 0].clamp(0, margins.shape[1] - 1).long()
+        return noise.wrong_odds(margins.softmax(1), labels), zero
+    if loss in ("logistic", "hinge") and problem.exposure is None:
+        return (_BACKGROUND / problem.total).log()[:, None] - signed(margins, problem.y)[:, 0], zero
+    deviances = LOSSES[loss].value(margins, problem.y)
+    if loss == "logistic":
+        deviances += torch.xlogy(problem.y, problem.y) + torch.xlogy(1 - problem.y, 1 - problem.y)
+    squares = problem.exposed(scale.mean_square(2 * deviances.clamp_min_(0), model.variance))
+    return squares.sqrt_(), scale.cutoff(problem.total, spare_rows(problem, problem.weights))

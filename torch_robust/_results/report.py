@@ -1,0 +1,131 @@
+"""Stage 5 of ``fit``: from the screened units and the flat batch back to the caller's."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.numeric import positive
+from .._input.data import Data
+from .._input.job import Job
+from .._input.options import RobustWarning
+from .._input.screen import Screened
+from .._judges.verdict import Verdict, all_clean
+from .._solvers.plain import Model
+from .comparison import distance, plain_scores
+from .fit import Fit
+from .gradients import attach, is_differentiable
+from .inference import Deferred, why_invalid
+
+
+class Report(NamedTuple):
+    """One piece of a batch: its fields by name, and what its standard errors will need."""
+
+    values: dict[str, Tensor]
+    errors: Deferred
+
+
+def _labels(screened: Screened, verdict: Verdict, model: Model) -> Tensor:
+    """Each row's most probable class: its label, unless that was dropped."""
+    if verdict.labels is not None:
+        return verdict.labels
+    problem = screened.problem
+    guess = problem.margins(model.theta)[:, 0] > 0
+    return torch.where(verdict.weights > 0, problem.y[:, 0] > 0.5, guess).long()
+
+
+def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Model) -> Report:
+    options, shards, theta = job.options, job.shards, model.theta
+    if is_differentiable(data, options) and shards.size == 1:
+        theta = attach(data, options, screened, model)
+    coef, intercept = screened.original(theta)
+    failed = screened.hopeless | ~model.theta.isfinite().all(-1).all(-1)
+    given = torch.ones_like(verdict.weights) * (1 if data.weights is None else data.weights)
+    given = given if data.var_weight is None else given * (data.var_weight > 0)
+    outliers = (verdict.outliers & ~failed[:, None]) | (screened.unusable & (given > 0))
+    scores, cutoff = verdict.scores, verdict.cutoff
+    if scores is None or cutoff is None:
+        scores, cutoff = plain_scores(screened, options.loss, model)
+    weights = verdict.weights * (~failed / screened.weight_scale)[:, None]
+    l2 = model.l2[:, : data.x.shape[2]]
+    if screened.exposure is not None:
+        weights = weights * screened.exposure
+        # Counts were solved with their exposure in the offset, so over another total weight.
+        l2 = (
+            l2
+            * (
+                shards.sum(model.weights)
+                / positive(shards.sum(verdict.weights * screened.exposure))
+            )[:, None]
+        )
+    freedom = (shards.sum(verdict.weights) - theta.shape[-1]).clamp_min(1)
+    if options.loss != "squared" and verdict.retained is None:  # the noise is known
+        freedom = torch.full_like(freedom, torch.inf)
+    values = {
+        "coef": coef.masked_fill(failed[:, None, None], 0),
+        "intercept": intercept.masked_fill(failed[:, None], 0),
+        "outliers": outliers,
+        "poison": verdict.poison & ~failed[:, None],
+        "scores": scores.masked_fill(screened.unusable, torch.inf),
+        "cutoff": cutoff,
+        "weights": weights,
+        "scale": (model.variance * screened.y_scale.square()).mean(-1).sqrt(),
+        "contamination": shards.sum(outliers * given) / positive(shards.sum(given)),
+        "distance": distance(screened, options, verdict, model).masked_fill(failed, 0),
+        "l2": l2,
+        "converged": model.converged
+        & ~failed
+        & (True if verdict.converged is None else verdict.converged),
+        "n_iter": model.n_iter if verdict.n_iter is None else verdict.n_iter,
+        "_freedom": freedom,
+        "non_finite": screened.non_finite,
+    }
+    if options.loss not in ("squared", "poisson"):
+        values["suggested_labels"] = _labels(screened, verdict, model)
+    values = {k: v.to(data.dtype) if v.is_floating_point() else v for k, v in values.items()}
+    needed = all_clean(verdict.weights)._replace(retained=verdict.retained, flips=verdict.flips)
+    return Report(values, Deferred(data, job, model, needed, screened.checksum))
+
+
+@dataclass(frozen=True)
+class _Errors:
+    parts: list[Deferred]
+
+    def __call__(self) -> Tensor:
+        return self.parts[0].data.layout.restore_outputs(torch.cat([part() for part in self.parts]))
+
+
+def assemble(data: Data, job: Job, parts: list[Report]) -> Fit:
+    options, layout = job.options, data.layout
+    flat = {
+        name: torch.cat([part.values.pop(name) for part in parts]) for name in [*parts[0].values]
+    }
+    _warn(flat.pop("non_finite"), flat["converged"])
+    if options.loss == "cross_entropy":
+        layout = replace(layout, outputs=True)
+    values: dict[str, Any] = {"suggested_labels": None}
+    for name, value in flat.items():
+        restore = layout.restore_outputs if name in ("coef", "intercept") else layout.restore
+        values[name] = restore(value)
+    if why_invalid(options.loss, options.method) is None:
+        errors = _Errors([part.errors for part in parts])
+        # Left for later, a call on one rank alone would wait for the others for ever.
+        values["_errors"] = errors() if job.shards.size > 1 else errors
+    return Fit(**values, loss=options.loss, method=options.method, feature_names=data.names)
+
+
+def _warn(non_finite: Tensor, converged: Tensor) -> None:
+    rows, problems = torch.stack([non_finite.sum(), (~converged).sum()]).tolist()
+    if rows:
+        message = f"{rows} non-finite rows (NaN or infinity) are flagged as outliers, with weight 0"
+        warnings.warn(message, RobustWarning, stacklevel=4)
+    if problems:
+        message = (
+            f"{problems} of {len(converged)} problems did not converge, or have too few usable "
+            "rows; see fit.converged"
+        )
+        warnings.warn(message, RobustWarning, stacklevel=4)

@@ -1,0 +1,80 @@
+"""The automatic penalties of fits with one margin per output. All act on standardised columns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core import loop
+from .._core.numeric import positive
+from .._core.problem import Problem
+from . import least_squares as ls
+from .losses import Loss
+from .newton import newton
+
+_WEAK_PRIOR = 0.125  # precision of each standardised coefficient where the rows are plenty
+
+
+def _cross_validated(problem: Problem, kept: Tensor) -> Tensor:
+    """The ``(B,)`` penalty on standardised columns, by generalised cross-validation."""
+    mass = problem.shards.sum(kept)[:, None, None]
+    gram = problem.rows.gram(kept) / mass
+    y = problem.y
+    if problem.bias:
+        y = y - problem.shards.sum(y * kept[:, None])[..., None] / mass
+        gram = gram - gram[:, -1:].mT * gram[:, -1:]
+    scale = positive(ls.column_variances(problem, kept)[:, None, : problem.d]).rsqrt()
+    cross = problem.rows.adjoint(y * kept[:, None])[..., : problem.d] * scale / mass
+    values, vectors = torch.linalg.eigh(gram[:, : problem.d, : problem.d] * scale * scale.mT)
+    grid = 2.0 ** torch.arange(-10, 12, dtype=y.dtype, device=y.device)[:, None]
+    values = values.clamp_min(0)[:, None]
+    explained = (cross @ vectors).square().sum(1, keepdim=True)
+    explained = (explained * (values + 2 * grid) / (values + grid) ** 2).sum(-1)
+    error = problem.shards.sum(kept * ls.row_losses(y))[:, None] / mass[:, 0] - explained
+    # Counting each degree of freedom a little over once keeps the choice from interpolating.
+    spare = 1 - (1.1 * (values / (values + grid)).sum(-1) + problem.bias) / mass[:, 0]
+    score = torch.where(spare > 0.05, error / spare.square(), torch.inf)
+    return grid[(len(grid) - 1 - score.flip(-1).argmin(-1)), 0]
+
+
+def ridge_on(problem: Problem, kept: Tensor) -> Tensor:
+    """The ``(B, p)`` penalty for least squares on the ``kept`` rows."""
+    weights = problem.exposed(kept)
+    weights = weights * (problem.shards.sum(kept) / positive(problem.shards.sum(weights)))[:, None]
+    return _cross_validated(problem, weights)[:, None] * ls.column_variances(problem, weights)
+
+
+def with_prior(problem: Problem, precision: Tensor, kept: Tensor) -> Problem:
+    """The problem with a Gaussian prior of ``(B,)`` precision on each standardised coefficient."""
+    strength = precision / problem.shards.sum(kept)
+    return replace(problem, l2=strength[:, None] * ls.column_variances(problem, kept))
+
+
+def choose_prior(problem: Problem, loss: Loss, theta: Tensor) -> Tensor:
+    """The prior's precision: weak for plentiful rows, else the best by the evidence (MacKay).
+
+    It is a power of two, so that a small change of the data leaves it exactly as it was.
+    """
+
+    def by_evidence(problem: Problem, state: _Prior) -> _Prior:
+        theta, precision = state.theta, torch.full_like(state.precision, problem.p / 16)
+        variances = ls.column_variances(problem, problem.weights)
+        for _ in range(5):
+            fit = newton(with_prior(problem, precision, problem.weights), loss, theta, 0, 2)
+            theta, spread = fit.theta, fit.factor.root(theta.dtype).square().sum(1)
+            used = (variances.sign() - precision[:, None] * variances * spread).sum(-1)
+            size = (variances * theta[:, 0].square()).sum(-1)
+            precision = (used / positive(size)).clamp_min(_WEAK_PRIOR).minimum(problem.total)
+        return _Prior(precision.log2().round().exp2(), theta)
+
+    scarce = problem.total < max(20 * problem.p, problem.p**2 / 2)
+    weak = _Prior(torch.full_like(problem.total, _WEAK_PRIOR), theta)
+    return loop.revise(scarce, by_evidence, problem, weak).precision
+
+
+class _Prior(NamedTuple):
+    precision: Tensor
+    theta: Tensor

@@ -1,0 +1,107 @@
+"""The ordinary weighted fit, for every loss with one margin per output."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.numeric import choose, positive
+from .._core.problem import Problem
+from .._input.options import Options
+from . import least_squares as ls
+from .hinge import solve_hinge
+from .losses import LOSSES
+from .newton import newton
+from .penalty import choose_prior, ridge_on, with_prior
+
+
+class Model(NamedTuple):
+    """A fit on the flat batch, in the screened units.
+
+    Attributes:
+        theta: ``(B, k, p)``.
+        weights: ``(B, n)`` that it was fitted with.
+        l2: ``(B, p)`` penalty.
+        variance: ``(B, k)`` of the noise, or the dispersion; 1 for labels.
+        converged: ``(B,)``.
+        n_iter: ``(B,)``.
+    """
+
+    theta: Tensor
+    weights: Tensor
+    l2: Tensor
+    variance: Tensor
+    converged: Tensor
+    n_iter: Tensor
+
+
+def spare_rows(problem: Problem, kept: Tensor) -> Tensor:
+    """The residual degrees of freedom; a penalised wide fit is taken to leave half its rows."""
+    mass = problem.shards.sum(kept)
+    return (mass - problem.p).maximum(torch.where(problem.l2[:, 0] > 0, mass / 2, 1))
+
+
+def constant_rate(problem: Problem) -> Tensor:
+    """The Poisson fit with an intercept alone, if there is one."""
+    theta = problem.zeros()
+    if problem.bias:
+        expected = problem.weights * (1 if problem.offset is None else problem.offset.exp())
+        seen = problem.shards.sum(problem.y * problem.weights[:, None]).clamp_min(1e-3)
+        theta[..., -1] = (seen / positive(problem.shards.sum(expected))[:, None]).log()
+    return theta
+
+
+def _penalised(problem: Problem, options: Options, kept: Tensor, theta: Tensor) -> Problem:
+    """The problem on the ``kept`` rows, with the penalty that was asked for."""
+    final = problem.with_weights(problem.exposed(kept))
+    if options.l2 is not None or options.sparsity is not None:
+        return final
+    if options.loss != "squared":
+        prior = choose_prior(final, LOSSES[options.loss.replace("hinge", "logistic")], theta)
+        # The hinge's margins are about half the logistic's for the same data.
+        return with_prior(final, prior * (4 if options.loss == "hinge" else 1), final.weights)
+    scarce = problem.total < problem.p * (1 if options.contamination == 0 else 2)
+    if not bool(scarce.any()):
+        return final
+    return replace(final, l2=choose(scarce, ridge_on(problem, kept), final.l2))
+
+
+def minimise(
+    problem: Problem, loss: str, theta: Tensor, rough: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """From ``theta`` to the optimum, or if ``rough`` to near it; ``converged``; ``n_iter``."""
+    if loss == "hinge":
+        return solve_hinge(problem)
+    if loss == "squared":
+        theta = ls.solve(problem, problem.weights, steps=1 if rough else 3, theta=theta)
+        done = torch.ones_like(problem.total, dtype=torch.bool)
+        return theta, done, done.long()
+    fit = newton(problem, LOSSES[loss], theta, tol=1e-5 if rough else 1e-10)
+    return fit.theta, fit.converged, fit.n_iter
+
+
+def _dispersion(final: Problem, loss: str, kept: Tensor, theta: Tensor) -> Tensor:
+    """Pearson's, which for counts and shares is at least 1."""
+    if loss != "squared" and loss != "poisson" and final.exposure is None:
+        return torch.ones_like(theta[..., 0])
+    margins = final.margins(theta)
+    squares = LOSSES[loss].slope(margins, final.y).square_() / positive(
+        LOSSES[loss].curvature(margins)
+    )
+    weights = final.weights[:, None]
+    total = final.shards.sum(torch.where(weights > 0, squares * weights, 0))
+    return (total / spare_rows(final, kept)[:, None]).clamp_min(0 if loss == "squared" else 1)
+
+
+def fit_plain(problem: Problem, options: Options, kept: Tensor, theta: Tensor | None) -> Model:
+    """The fit with row weights ``kept``; ``theta`` may be near it."""
+    if options.loss == "poisson":
+        theta = constant_rate(problem.with_weights(kept))
+    theta = problem.zeros() if theta is None else theta
+    final = _penalised(problem, options, kept, theta)
+    theta, converged, n_iter = minimise(final, options.loss, theta)
+    variance = _dispersion(final, options.loss, kept, theta)
+    return Model(theta, final.weights, final.l2, variance, converged, n_iter)
