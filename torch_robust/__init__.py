@@ -6,8 +6,9 @@ from types import ModuleType
 from . import functional, nn, optim
 from ._fit import fit
 from ._input.options import RobustWarning
+from ._results.ar import ARFit
 from ._results.fit import Fit
-from ._series.api import ARFit, fit_ar
+from ._series.api import fit_ar
 from ._training.probe import fit_probe
 from ._training.tracker import RowTracker
 

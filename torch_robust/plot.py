@@ -14,8 +14,8 @@ from ._core.numeric import widest
 from ._core.rows import Rows
 from ._input.convert import as_tensor
 from ._input.options import check_count
+from ._results.ar import ARFit
 from ._results.fit import Fit
-from ._series.api import ARFit
 
 try:
     import matplotlib.pyplot as plt

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
@@ -12,106 +10,15 @@ from torch import Tensor
 
 from .._core import loop
 from .._core.batch import Layout
-from .._core.lags import forecast
 from .._core.moments import median_and_spread
 from .._core.numeric import full_precision, positive, widest
 from .._core.select import quantile
 from .._input.convert import as_tensor, result_dtype
 from .._input.options import RobustWarning, check_contamination, check_count
-from .._results.state import check_stamp, stamp
-from .._results.summary import listed
+from .._results.ar import ARFit
 from .cleaning import Series, choose_order, clean, glance
 
 _ABSURD = 1e12  # times the typical deviation
-
-
-@dataclass(eq=False, repr=False, kw_only=True)
-class ARFit:
-    """``y[t] = intercept + sum_j coef[j] * y[t - 1 - j] + noise``, for each series.
-
-    Attributes:
-        coef: ``(..., order)``; ``coef[..., 0]`` is lag 1. With ``order="auto"`` it is as long as
-            the largest chosen order, and zero past each series' own.
-        intercept: ``(...)``.
-        order: ``(...)``.
-        additive: ``(..., n)`` bool: wrong readings, which the series itself never took.
-        innovations: ``(..., n)`` bool: real shocks, which the following points carry on from.
-        missing: ``(..., n)`` bool: the NaN points. They are not outliers.
-        cleaned: ``(..., n)``, with additive outliers and missing points filled in by the model.
-        scores: ``(..., n)``, each point's distance from what is expected, in standard deviations.
-        scale: ``(...)``, the standard deviation of the noise.
-        converged: ``(...)`` bool.
-        n_iter: ``(...)`` rounds of cleaning.
-    """
-
-    coef: Tensor
-    intercept: Tensor
-    order: Tensor
-    additive: Tensor
-    innovations: Tensor
-    missing: Tensor
-    cleaned: Tensor
-    scores: Tensor
-    scale: Tensor
-    converged: Tensor
-    n_iter: Tensor
-
-    @property
-    def outliers(self) -> Tensor:
-        """``(..., n)`` bool: the time points of either kind of outlier."""
-        return self.additive | self.innovations
-
-    @property
-    def weights(self) -> Tensor:
-        """``(..., n)``: 1 at the points that the fit trusts, else 0."""
-        return (~(self.outliers | self.missing)).to(self.coef.dtype)
-
-    @property
-    def contamination(self) -> Tensor:
-        """``(...)``, the outliers' share of the points that are not missing."""
-        return self.outliers.sum(-1).to(self.coef.dtype) / (~self.missing).sum(-1).clamp_min(1)
-
-    def forecast(self, steps: int) -> Tensor:
-        """``(..., steps)`` expected values, following on from the cleaned series."""
-        return forecast(self.cleaned, self.coef, self.intercept, check_count("steps", steps))
-
-    def forecast_stderr(self, steps: int) -> Tensor:
-        """``(..., steps)`` standard deviations of the forecast's error, from the noise alone."""
-        shock = torch.nn.functional.pad(self.scale[..., None], (self.coef.shape[-1] - 1, 0))
-        echo = forecast(shock, self.coef, self.intercept * 0, check_count("steps", steps))
-        return torch.cat([shock[..., -1:], echo[..., :-1]], -1).square().cumsum(-1).sqrt()
-
-    def summary(self) -> str:
-        """A readable report of the first few series."""
-        count, n = self.scale.numel(), self.cleaned.shape[-1]
-        layout, leading = Layout(tuple(self.scale.shape)), self.scale.ndim
-        flat = {name: layout.flatten(v, v.ndim - leading) for name, v in vars(self).items()}
-        lines = [f"Robust autoregression: {count} series of {n} points"]
-        for i in range(min(count, 4)):
-            coef = ", ".join(f"{c:.4g}" for c in flat["coef"][i, : flat["order"][i]].tolist())
-            lines += [
-                f"series {i}: lags [{coef}], intercept {flat['intercept'][i]:.4g}, "
-                f"scale {flat['scale'][i]:.4g}{'' if flat['converged'][i] else ', NOT converged'}",
-                *(
-                    f"  {name}: {listed(flat[name][i]) or 'none'}"
-                    for name in ("additive", "innovations", "missing")
-                ),
-            ]
-        return "\n".join(lines)
-
-    def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values for ``torch.save``; they load with ``weights_only=True``."""
-        return stamp("ARFit") | {f.name: getattr(self, f.name).clone() for f in fields(self)}
-
-    @classmethod
-    def from_state_dict(cls, state: Mapping[str, Any]) -> ARFit:
-        """The fit that :meth:`state_dict` saved."""
-        check_stamp(state, "ARFit")
-        return cls(**{f.name: state[f.name] for f in fields(cls)})
-
-    def __repr__(self) -> str:
-        flagged = f"{int(self.outliers.sum())} of {self.outliers.numel()}"
-        return f"ARFit(coef={tuple(self.coef.shape)}, outliers={flagged})"
 
 
 def points_needed(order: int) -> int:

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from .._core.lags import forecast
 from .._input.convert import as_tensor
 from .._input.options import check_count
-from .._series.api import ARFit, fit_ar
+from .._results.ar import ARFit
+from .._series.api import fit_ar
 
 
 class RobustAR(nn.Module):
