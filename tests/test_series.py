@@ -1,11 +1,106 @@
+import numpy as np
 import pandas as pd
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from planted import autoregression, least_squares, rand
-from statsmodels.tsa.ar_model import AutoReg
+from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 from torch.testing import assert_close
 
 import torch_robust as tr
+
+TIME = np.arange(364)
+WEEK = np.resize([100, 102, 101, 103, 98, 40, 35], 364)
+# Each makes a clean series from a generator and standard Gaussian noise.
+SHAPES = {
+    "white noise": lambda rng, noise: noise,
+    "short": lambda rng, noise: noise[:15].cumsum(),
+    "quiet weekends": lambda rng, noise: WEEK + 3 * noise,
+    "a peak every day": lambda rng, noise: noise + 15 * (TIME % 24 == 8),
+    "a peak every year of weeks": lambda rng, noise: noise + 15 * (TIME % 52 == 50),
+    "a small shift": lambda rng, noise: noise + 5 * (TIME >= 200),
+    "an early shift": lambda rng, noise: noise + 8 * (TIME >= 10),
+    "a late shift": lambda rng, noise: noise + 8 * (TIME >= 359),
+    "growth": lambda rng, noise: np.exp(0.015 * TIME + 0.05 * noise),
+    "growing noise": lambda rng, noise: noise * (1 + TIME / 40),
+    "heavy tails": lambda rng, noise: rng.standard_t(3, 364),
+    "skew": lambda rng, noise: np.exp(noise),
+    "rare counts": lambda rng, noise: rng.poisson(0.05, 364),
+    "intermittent demand": lambda rng, noise: (noise > 1.2) * rng.poisson(7, 364),
+    "a rounded sensor": lambda rng, noise: np.round(20 + 0.1 * noise.cumsum()),
+    "idle at night": lambda rng, noise: np.sin(TIME * np.pi / 12).clip(0) * (5 + noise),
+}
+
+
+def shaped(name):
+    rng = np.random.default_rng(0)
+    return SHAPES[name](rng, rng.normal(size=364)).astype(float)
+
+
+@pytest.mark.parametrize("order", ["auto", 2])
+@pytest.mark.parametrize("name", SHAPES)
+def test_the_shape_of_a_clean_series_is_left_alone(name, order):
+    series = shaped(name)
+    fit = tr.fit_ar(series, order)
+    if order == "auto":
+        order = max(ar_select_order(series, min(len(series) // 8, 30)).ar_lags or [1])
+    assert not fit.outliers.any() and "found nothing" in fit.summary()
+    assert_close(fit.forecast(5), torch.tensor(AutoReg(series, order).fit().forecast(5)))
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_wrong_readings_are_found_in_every_shape(name):
+    series = shaped(name)
+    wrong = [7] if name == "short" else [40, 123, 250, 333]
+    series[wrong] += 40 * max(series.std(), 1)
+    fit = tr.fit_ar(series, 2)
+    assert fit.outliers[wrong].all() and fit.outliers.sum() <= len(wrong) + 3
+
+
+@pytest.mark.parametrize("size", [15, 1000])
+@pytest.mark.parametrize("last", [4, 30, 200])
+def test_forecasts_follow_a_large_shift(size, last):
+    fit = tr.fit_ar(shaped("white noise") + size * (364 - last <= TIME))
+    assert not fit.additive.any() and fit.innovations.sum() <= 1
+    assert abs(fit.forecast(1) / size - 1) < 0.25
+
+
+@pytest.mark.parametrize("name", ["white noise", "quiet weekends", "a rounded sensor"])
+def test_a_sensor_that_sticks_at_a_sentinel(name):
+    series, stuck = shaped(name), (TIME >= 150) & (TIME < 220)
+    assert tr.fit_ar(np.where(stuck, -999, series)).outliers.tolist() == stuck.tolist()
+
+
+def test_a_fifth_of_the_readings_may_be_wrong():
+    data = autoregression(10, 1000, share=0.2)
+    fit = tr.fit_ar(data.y, 3)
+    assert fit.additive[data.bad].float().mean() > 0.99 and data.error(fit.coef).mean() < 0.12
+
+
+def test_a_batch_equals_its_series_alone():
+    series = np.stack([shaped(name) for name in SHAPES if name != "short"])
+    series[::2, [40, 123, 124]] += 20 * series[::2].std(-1, keepdims=True)
+    series[::3, 300:305] = np.nan
+    fit = tr.fit_ar(series)
+    for i, alone in enumerate(map(tr.fit_ar, series)):
+        assert torch.equal(fit.outliers[i], alone.outliers)
+        assert_close(fit.forecast(3)[i], alone.forecast(3))
+
+
+@settings(max_examples=15, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 1000), st.sampled_from([-1e6, -1, 1e-6, 3]), st.floats(-1e4, 1e4))
+def test_the_units_do_not_matter(seed, factor, offset):
+    series = autoregression(201, seed=seed).y
+    fit, other = tr.fit_ar(series), tr.fit_ar(factor * (series + offset))
+    assert torch.equal(fit.outliers, other.outliers)
+    assert_close(other.forecast(3) / factor - offset, fit.forecast(3), rtol=0, atol=1e-4)
+
+
+def test_the_summary_says_what_was_found():
+    series = autoregression(400, lags=(0.9,), share=0, shocks=[100]).y
+    series[[200, 300]] += 8
+    assert "found 2 wrong readings (replaced) and 1 shock (" in tr.fit_ar(series).summary()
 
 
 @pytest.mark.parametrize("n", [300, 3000])

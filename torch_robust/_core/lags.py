@@ -38,12 +38,22 @@ def spread_back(values: Tensor, taps: Tensor) -> Tensor:
 
 def window_max(values: Tensor, before: int, after: int) -> Tensor:
     """The largest non-negative value from ``before`` points earlier to ``after`` points later."""
-    out = values.clone()
-    for lag in range(1, before + 1):
-        torch.maximum(out[:, lag:], values[:, :-lag], out=out[:, lag:])
-    for lag in range(1, after + 1):
-        torch.maximum(out[:, :-lag], values[:, lag:], out=out[:, :-lag])
+    out, width = torch.nn.functional.pad(values, (before, after)), 1
+    while (step := min(width, before + after + 1 - width)) > 0:
+        out, width = out[:, step:].maximum(out[:, :-step]), width + step
     return out
+
+
+def window_sum(values: Tensor, reach: int) -> Tensor:
+    """The sum over the ``reach`` points on either side, without the point itself."""
+    totals = torch.nn.functional.pad(values, (reach + 1, reach)).cumsum(-1)
+    return totals[:, 2 * reach + 1 :] - totals[:, : values.shape[-1]] - values
+
+
+def carry_forward(values: Tensor, valid: Tensor) -> Tensor:
+    """The last ``valid`` value up to each point; the first value, where there is none yet."""
+    times = torch.arange(values.shape[-1], device=values.device)
+    return values.gather(-1, (times * valid).cummax(-1).values)
 
 
 def forecast(history: Tensor, coef: Tensor, intercept: Tensor, steps: int) -> Tensor:

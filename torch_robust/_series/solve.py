@@ -1,0 +1,65 @@
+"""Ordinary least squares on the cleaned series."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core import loop
+from .._core.lags import lag_problem, window_max
+from .._core.numeric import positive
+from .._solvers import least_squares as ls
+from .model import select
+from .read import Series
+from .search import Proposal, refill
+
+_TOLERANCE = 0.01  # standard deviations, of the filled-in values
+# A filled-in lag has seen its response, which biases the fit. Such rows together weigh at most
+# this much per parameter: a short series needs them, and a long one loses the bias.
+_FILLED_ROWS = 20
+
+
+class Solution(NamedTuple):
+    """``(B, n)`` values, ``(B, p + 1)`` intercept and lags, and the ``(B,)`` rest."""
+
+    cleaned: Tensor
+    theta: Tensor
+    scale: Tensor
+    order: Tensor
+
+
+def _least_squares(
+    cleaned: Tensor, trusted: Tensor, shocks: Tensor, order: int
+) -> tuple[Tensor, Tensor]:
+    """The intercept and lags, and the standard deviation of the noise."""
+    rows = (trusted - shocks)[:, order:]
+    touched = rows * window_max(1 - trusted, order, 0)[:, order:]
+    share = (_FILLED_ROWS * (order + 1) / positive(touched.sum(-1, True))).clamp_max(1)
+    weights = rows - touched * (1 - share)
+    problem = lag_problem(cleaned, order, True, weights)
+    theta = ls.solve(problem, weights)
+    squares = (problem.residuals(theta)[:, 0].square_() * weights).sum(-1)
+    return theta[:, 0].roll(1, -1), (squares / (weights.sum(-1) - problem.p).clamp_min(1)).sqrt()
+
+
+def solve(series: Series, verdict: Proposal, order: int | None) -> Solution:
+    """Fill in the wrong readings, and fit at ``order`` or at each series' own."""
+    model = verdict.model.trim(int(verdict.model.order.amax()))
+    cleaned, trusted = refill(series, verdict, model, _TOLERANCE), series.seen - verdict.additive
+    if order is None:
+        orders = select(cleaned, trusted - verdict.shocks, series.floor).order
+    else:
+        orders = torch.full_like(model.order, order)
+    counts = torch.bincount(orders).tolist()
+    theta, scale = cleaned.new_zeros(len(orders), len(counts)), cleaned.new_zeros(len(orders))
+    for lags, count in enumerate(counts):
+        if count:
+            some = loop.first(orders == lags, count)
+            part, scale[some] = _least_squares(
+                cleaned[some], trusted[some], verdict.shocks[some], lags
+            )
+            theta[some] = pad(part, (0, len(counts) - 1 - lags))
+    return Solution(cleaned, theta, scale.maximum(series.floor[:, 0]), orders)
