@@ -29,6 +29,7 @@ SHAPES = {
     "rare counts": lambda rng, noise: rng.poisson(0.05, 364),
     "intermittent demand": lambda rng, noise: (noise > 1.2) * rng.poisson(7, 364),
     "a rounded sensor": lambda rng, noise: np.round(20 + 0.1 * noise.cumsum()),
+    "a sensor that hardly moves": lambda rng, noise: np.round(20 + 0.6 * np.sin(TIME / 70) ** 2),
     "idle at night": lambda rng, noise: np.sin(TIME * np.pi / 12).clip(0) * (5 + noise),
 }
 

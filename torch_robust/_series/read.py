@@ -16,7 +16,7 @@ from .._input.convert import as_tensor, result_dtype
 
 _ABSURD = 1e12  # typical deviations; beside the square of such a value the others round to nothing
 _SPREAD_LEVEL = 2 / 3  # of the deviations; half may be only rounding error about an idle value
-_FEWEST_MOVES = 4  # departures from a constant; fewer are too few to be the series' own noise
+_FEWEST_DEPARTURES = 4  # points off a constant; fewer are too few to be the series' own noise
 
 
 class Series(NamedTuple):
@@ -77,7 +77,7 @@ def standardize(given: Tensor, order: int | None) -> tuple[Series, Source]:
     values = (values - centre) * finite
     off_centre = values.sign().abs()
     spread = quantile(values.abs(), off_centre, _SPREAD_LEVEL)[:, None]
-    constant = off_centre.sum(-1, True) < _FEWEST_MOVES
+    constant = off_centre.sum(-1, True) < _FEWEST_DEPARTURES
     spread = torch.where(constant, torch.where(centre != 0, centre.abs(), 1), spread)
     values = (values / spread).clamp(-_ABSURD, _ABSURD)
     seen = finite * (values.abs() < _ABSURD)
@@ -95,7 +95,7 @@ def standardize(given: Tensor, order: int | None) -> tuple[Series, Source]:
     values = carry_forward(values, seen > 0) * ~hopeless[:, None]
     seen = seen.maximum(hopeless[:, None])
     untied = seen * off_centre * (values.diff(prepend=values[:, :1] * 0) != 0)
-    untied = torch.where(untied.sum(-1, True) < _FEWEST_MOVES, seen, untied)
+    untied = torch.where(constant | hopeless[:, None], seen, untied)
     precision = torch.finfo(dtype if given.is_floating_point() else raw.dtype).eps
     floor = (precision * (16 + 2 * centre.abs() / spread)).clamp_min(1e-10)
     return Series(values, seen, untied, floor), source
