@@ -116,3 +116,46 @@ def test_flagged_rows_get_no_gradient(loss):
     for gradient in (x.grad, *[y.grad] * (loss == "squared")):
         assert not gradient[fit.outliers].any()
         assert gradient.isfinite().all() and gradient[~fit.outliers].any()
+
+
+@pytest.mark.parametrize("case", ["unequal", "overdispersed"])
+def test_intervals_cover_on_real_shapes(case):
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(200, 400, 2)), rng.normal(size=(200, 400))
+    y = 0.7 * x[..., 0] + 0.3 * noise * np.abs(x[..., 0])
+    if case == "overdispersed":
+        y = rng.poisson(np.exp(1 + 0.7 * x[..., 0]) * rng.gamma(1, 1, y.shape))
+    low, high = tr.fit(x, y, "poisson" if case == "overdispersed" else "squared").conf_int()[:, 0].T
+    assert 0.9 <= ((low < 0.7) & (high > 0.7)).float().mean() <= 0.985
+
+
+def test_the_sandwich_is_near_statsmodels_hc3():
+    x = randn(500, 2)
+    y = x[:, 0] * (1 + 0.5 * randn(500, seed=1)) + 0.2 * randn(500, seed=2)
+    peer = sm.OLS(y.numpy(), sm.add_constant(x.numpy())).fit(cov_type="HC3")
+    assert_close(tr.fit(x, y).stderr, torch.tensor(peer.bse[1:]), rtol=0.01, atol=0)
+
+
+def test_the_result_says_what_was_found():
+    parts = [regression(500, 4, share=0), regression(500, 4), regression(500, 4, kind="leverage")]
+    x, y = (torch.stack([part[i] for part in (*parts, parts[0])]) for i in range(2))
+    y[3, 0] = torch.nan
+    with pytest.warns(tr.RobustWarning):
+        fit = tr.fit(x, y)
+    assert fit.found == ["nothing", "wrong targets", "poison", "unusable rows"]
+    assert torch.equal(fit.poison[2], parts[2].bad) and not fit.poison[1].any()
+    assert "found nothing; this is the plain fit" in fit.summary()
+    assert (
+        f"found poison; predictions differ from the plain fit's by {fit.distance[2]:.3g}"
+        in fit.summary()
+    )
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson", "logistic", "hinge", "cross_entropy"])
+def test_the_distance_is_that_of_the_plain_fit(loss):
+    x, y, *_ = for_loss(loss)
+    fit, plain = (tr.fit(x, y, loss, l2=0.01, contamination=rate) for rate in ("auto", 0))
+    squares = (fit.predict(x) - plain.predict(x)).square().reshape(len(x), -1).mean(1)
+    expected = (squares @ fit.weights / fit.weights.sum()).sqrt()
+    assert_close(fit.distance * (fit.scale if loss == "squared" else 1), expected, rtol=0.1, atol=0)
+    assert plain.distance == 0 and plain.found == "nothing"

@@ -305,3 +305,39 @@ def test_errors_name_the_cause(arguments, error, message):
 def test_the_smallest_problems_give_finite_fits(loss, n, d, bias):
     fit = tr.fit(randn(n, d), torch.arange(n) % 2, loss, bias=bias)
     assert fit.coef.isfinite().all() and not fit.scores.isnan().any()
+
+
+@pytest.mark.parametrize("form", ["float", "int", "datetime", "frame", "time zone"])
+def test_timestamps_beside_a_float32_target(form):
+    seconds = 1_700_000_000 + np.arange(30)
+    y = (3 * np.arange(30) + 0.1 * randn(30).numpy()).astype(np.float32)
+    y[4] += 50
+    dates = seconds.astype("datetime64[s]")
+    x = {
+        "float": seconds[:, None].astype(float),
+        "int": seconds[:, None],
+        "datetime": dates[:, None],
+        "frame": pd.DataFrame({"t": dates, "a": randn(30, seed=1).float().numpy()}),
+        "time zone": pd.DataFrame({"t": pd.to_datetime(dates, utc=True).tz_convert("Asia/Tokyo")}),
+    }[form]
+    fit = tr.fit(x, y)
+    assert fit.outliers.nonzero()[:, 0].tolist() == [4] and abs(fit.coef[0] - 3) < 0.01
+    assert fit.scale < 0.2 and (fit.predict(x).numpy() - y)[5:].std() < 0.2
+
+
+def test_a_category_of_integers_is_not_silently_a_number():
+    frame = pd.DataFrame({"a": Y, "kind": pd.Categorical(np.arange(20) % 3)})
+    with pytest.warns(tr.RobustWarning, match="kind.*get_dummies") as caught:
+        tr.fit(frame, Y)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("argument", ["y", "sample_weight"])
+@pytest.mark.parametrize("head", [False, True])
+def test_frames_whose_indexes_disagree(argument, head):
+    frame = pd.DataFrame({"a": rand(20)})
+    y, weights = (frame["a"], None) if argument == "y" else (Y, frame["a"])
+    with pytest.warns(tr.RobustWarning, match=f"x and {argument} have different indexes"):
+        (tr.nn.RobustLinear(1, 1).fit if head else tr.fit)(
+            frame.sort_values("a"), y, sample_weight=weights
+        )

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
 import torch
 from torch import Tensor
 
 
+@cache
 def widest(device: torch.device) -> torch.dtype:
     """The most precise dtype that ``device`` has."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.float32
+    return torch.float64
 
 
 def eps(value: Tensor) -> float:

@@ -136,6 +136,10 @@ class Problem:
         weights = self._collect(self.weights[:, None], index, mine)[:, 0]
         return replace(self._subset(index, mine), weights=weights, unweighted=self.unweighted)
 
+    def bare(self) -> Problem:
+        """The problem without its columns, to sample its targets with no pass over the features."""
+        return replace(self, rows=Rows(self.y[:, :0].mT, self.y.dtype, shards=self.shards))
+
     def local(self, values: Tensor) -> Tensor:
         """This rank's part of ``(..., n)`` values for a :meth:`sample` that holds every row."""
         if self.shards.size == 1:

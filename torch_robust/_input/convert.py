@@ -118,8 +118,8 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         value = torch.stack(list(value))
     if not isinstance(value, Tensor):
         tensor = _from_array(name, value)
-        if device is not None and device.type == "mps" and tensor.dtype == torch.float64:
-            tensor = tensor.float()
+        if device is not None and tensor.dtype == torch.float64:
+            tensor = tensor.to(widest(device))
         return tensor if device is None else tensor.to(device)
     if value.is_complex() or value.layout != torch.strided:
         raise TypeError(

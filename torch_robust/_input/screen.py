@@ -107,8 +107,7 @@ def _find_unusable(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     sizes = torch.cat([problem.rows.norms()[:, None], problem.y.abs()], 1)
     finite = (sizes * 0).sum(1) == 0
     # Judging sizes needs only the sizes, so they stand in for y beside a design of no columns.
-    bare = replace(problem, rows=Rows(sizes[:, :0].mT, sizes.dtype, shards=problem.shards))
-    seen = _glance(replace(bare, y=sizes.nan_to_num(0, 0, 0)), problem.weights * finite).y
+    seen = _glance(replace(problem.bare(), y=sizes.nan_to_num(0, 0, 0)), problem.weights * finite).y
     typical = _typical(seen)
     most = torch.finfo(sizes.dtype).max ** 0.5 / 1e4
     limit = torch.where(typical > 0, typical, 1e6).mul_(_ABSURD).clamp_max(most)

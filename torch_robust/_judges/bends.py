@@ -123,13 +123,20 @@ class Bend(NamedTuple):
     spare: Tensor
 
 
-def bend_of(sample: Problem, columns: Columns, theta: Tensor) -> Bend:
+def bend_of(
+    sample: Problem, columns: Columns, bends: Bends, theta: Tensor, clip: bool = False
+) -> Bend:
     """Chi-squared tests of the residuals and of their sizes, with James and Stein's shrinkage.
 
     Remote rows have no say: alone, they could always be explained by a bend or by more noise.
+    Rows that disagree with ``theta`` have none either, or with ``clip`` a bounded one.
     """
-    kept = agreeing(sample, columns, theta) * (columns.distance < _CENTRAL)
-    straight, shares = replace(sample, y=sample.residuals(theta)), kept[:, None]
+    kept, residuals = agreeing(sample, columns, theta), sample.residuals(theta)
+    if clip:
+        limit = (residuals.abs() * kept.sign()[:, None]).amax(-1, keepdim=True)
+        kept, residuals = sample.weights * columns.near, residuals.clamp(-limit, limit)
+    kept = kept * (columns.distance < _CENTRAL)
+    straight, shares = replace(sample, y=residuals), kept[:, None]
     factor = sample.factor(sample.rows.gram(kept), sample.ridge(kept))
     z = straight.residuals(ls.solve(straight, kept, factor, steps=1))
     spare = spare_rows(sample, kept)[:, None]
@@ -138,7 +145,6 @@ def bend_of(sample: Problem, columns: Columns, theta: Tensor) -> Bend:
     sizes = z.abs().sub_(weighted_mean(z.abs(), shares))
     sizes *= positive(weighted_mean(sizes.square(), shares)).rsqrt()
 
-    bends = bends_for(sample, columns, theta)
     bent = bends.design(replace(sample, y=torch.cat([z, sizes], 1)), bends.at(sample.rows.dense()))
     curved = bent.factor(bent.rows.gram(kept), bent.ridge(kept))
     fitted = bent.rows.forward(ls.solve(bent, kept, curved, steps=1))

@@ -36,6 +36,10 @@ def _noise(problem: Problem, loss: str) -> Noise | None:
     return families.get(loss)
 
 
+def _as_judged(problem: Problem, noise: Noise) -> Problem:
+    return counts.in_whole_units(problem) if noise is counts else problem
+
+
 def _trimmed_start(screened: Screened, options: Options) -> Start:
     estimate, support = trimming.trim(screened.problem, options)
     if options.contamination is not None:
@@ -67,7 +71,7 @@ def start(screened: Screened, options: Options) -> Start:
     if options.method in TRIMMING:
         return _trimmed_start(screened, options)
     if noise := _noise(problem, options.loss):
-        automatic = Start(proposal.propose(noise, problem))
+        automatic = Start(proposal.propose(noise, _as_judged(problem, noise)))
     else:
         labels = multiclass if options.loss == "cross_entropy" else binary
         automatic = Start(labels.propose(problem, options))
@@ -81,7 +85,7 @@ def judge(screened: Screened, options: Options, start: Start) -> Verdict:
     elif isinstance(start.proposal, binary.Proposal):
         verdict = binary.judge(problem, start.proposal, bound)
     elif start.proposal is not None and (noise := _noise(problem, options.loss)):
-        verdict = judge_targets(noise, problem, start.proposal, units, bound)
+        verdict = judge_targets(noise, _as_judged(problem, noise), start.proposal, units, bound)
     elif start.estimate is not None:
         verdict = trimming.judge_quota(problem, units, start.estimate)
     elif options.loss == "cross_entropy":

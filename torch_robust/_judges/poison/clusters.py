@@ -17,7 +17,7 @@ from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._core.select import draw, quantile, spread_levels
 from ..._solvers import least_squares as ls
-from ..bends import bend_of
+from ..bends import bend_of, bends_for
 from ..scale import as_student
 from ..start import WILD, Columns, agreeing, robust_start, standardized
 from .halfspace import Halfspaces, disagreement, find_halfspaces, remoteness_of
@@ -25,6 +25,7 @@ from .halfspace import Halfspaces, disagreement, find_halfspaces, remoteness_of
 _ROUNDS = 4
 _SEEDS = 6  # badly fitted rows around which a cluster is looked for, in each round
 _CANDIDATES = _SEEDS + 5
+_ROWS_PER_COLUMN = 3  # with fewer, any few rows can be set apart by some half-space
 _STEPS = 4  # of two-means
 _ISOLATED = 2.5  # separation at which a group is a cluster of its own
 _APART = 1.5  # standard deviations of the other rows, without the dummy columns
@@ -142,7 +143,7 @@ def _contradiction(rest: Problem, columns: Columns, theta: Tensor, members: Tens
     The far end of a real curve is not poison. So where the rest show a bend, the prediction follows
     it, and it counts as uncertainty, beside the noise, the fit's error and the members' own spread.
     """
-    bend = bend_of(rest, columns, theta)
+    bend = bend_of(rest, columns, bends_for(rest, columns, theta), theta)
     members = members[:, :, None]
     misfit, spread = median_and_spread((bend.residuals - bend.values)[:, None], members)
     variance = 1 + weighted_mean(bend.leverage[:, None, None], members)[..., 0] + spread.square()
@@ -188,4 +189,7 @@ def _search(index: int, search: _Search, poison: Poison) -> Poison:
 
 def find_poison(sample: Problem, columns: Columns, theta: Tensor) -> Poison:
     """Search an in-memory least-squares ``sample``, from the robust fit ``theta``."""
-    return _search(0, _Search(sample, columns), no_poison(sample, theta))
+    enough = sample.total >= _ROWS_PER_COLUMN * sample.p
+    return loop.revise(
+        enough, partial(_search, 0), _Search(sample, columns), no_poison(sample, theta)
+    )

@@ -34,7 +34,7 @@ _OUTLYING = (2.5, 4.0)  # and between which it comes to count as a shift or a st
 _UNEVEN = 1.5  # a rate is at most this times its value where suspects are rarest,
 _LOCAL = 0.1  # plus this share of itself, so that gross errors in one region are still found
 _INFORMATIVE = 0.1  # nats per row that the features must gain, for shuffles to count fully
-_SLOPE = 0.1  # that shuffled targets may have on their predictions by chance
+_SLOPE = 0.2  # that shuffled targets may have on their predictions by chance
 MOST_DOUBT = 100.0  # that is charged for; a row beyond is not predicted at all
 
 
@@ -42,12 +42,13 @@ class Hypothesis(NamedTuple):
     """How much corruption may be claimed.
 
     Attributes:
-        price: a source lasts only while this share of it exceeds what the clean model expects.
+        prices: for heaps, and for shifts and strays. A source lasts only while this share of it
+            exceeds what the clean model expects.
         shuffled: the share of shuffled targets to start from; EM never leaves 0.
         most: the largest corrupt share.
     """
 
-    price: float
+    prices: tuple[float, float]
     shuffled: float
     most: float
 
@@ -82,6 +83,11 @@ class Weighing(NamedTuple):
 
 def _histogram(bins: Tensor, values: Tensor) -> Tensor:
     return values.new_zeros(*bins.shape[:2], BINS).scatter_add_(-1, bins, values)
+
+
+def _reach(evidence: Evidence) -> Tensor:
+    """The length on the targets' scale of a unit step in the log of each residual."""
+    return evidence.z.square().add_(1).sqrt_().mul_(evidence.sd)
 
 
 def _shift_bins(evidence: Evidence) -> Tensor:
@@ -131,7 +137,8 @@ def estimate(
             (chances * w).sum(-1, keepdim=True) if bins is None else _histogram(bins, chances * w)
             for w in (shares, calm)
         )
-        return room * everywhere.minimum(_UNEVEN * where_calm + _LOCAL * everywhere)
+        chance = (everywhere * row).sqrt()  # one standard error
+        return room * everywhere.minimum(_UNEVEN * (where_calm + chance) + _LOCAL * everywhere)
 
     sound = (1 - suspects + blame.shuffled).mul_(shares)
     marginal = _histogram(targets.bins, sound) / positive(sound.sum(-1, keepdim=True))
@@ -148,7 +155,7 @@ def estimate(
 def _densities(targets: Targets, evidence: Evidence, rates: Rates, own: Sources) -> Sources:
     """Each source's rate times its density, without each row's ``own`` part in the rates."""
     (shuffled, heaped, shifted, stray), row = rates.sources, rates.row
-    reach = (1 + evidence.squares).sqrt_().mul_(evidence.sd)
+    reach = _reach(evidence)
     shuffled = (shuffled - row * shuffled.sum(-1, keepdim=True)).gather(-1, targets.bins)
     heaped = heaped.gather(-1, targets.bins) - row * (own.heaped + _DISCOUNT)
     shifted = shifted.gather(-1, _shift_bins(evidence)) - row * (own.shifted + _DISCOUNT)
@@ -161,13 +168,20 @@ def _densities(targets: Targets, evidence: Evidence, rates: Rates, own: Sources)
 
 
 def weigh(
-    targets: Targets, evidence: Evidence, rates: Rates, own: Sources, price: float, rows: Tensor
+    targets: Targets,
+    evidence: Evidence,
+    rates: Rates,
+    own: Sources,
+    prices: tuple[float, float],
+    rows: Tensor,
 ) -> Weighing:
-    """Bayes' rule, among ``(B,)`` ``rows``. The blame pays the ``price``, and the odds do not."""
+    """Bayes' rule, among ``(B,)`` ``rows``. The blame pays the ``prices``, and the odds do not."""
     shuffled, heaped, shifted, stray = _densities(targets, evidence, rates, own)
-    lone = (1 + evidence.squares).rsqrt_().div_(evidence.sd * _STRAY_RANGE * rows[:, None, None])
+    lone = _reach(evidence).mul_(_STRAY_RANGE * rows[:, None, None]).reciprocal_()
     clean = evidence.log_density + (-rates.total).log1p()
-    outlying = (evidence.z.abs() - _OUTLYING[0]).div_(_OUTLYING[1] - _OUTLYING[0]).clamp_(0, 1)
+    outlying = (
+        (evidence.squares.sqrt() - _OUTLYING[0]).div_(_OUTLYING[1] - _OUTLYING[0]).clamp_(0, 1)
+    )
     shifted, stray = shifted.mul_(outlying), stray.mul_(outlying)
     # A row that cannot be predicted gets the benefit of the doubt, but not against a heap.
     widening = evidence.doubt.clamp_max(MOST_DOUBT).add_(1).sqrt_()
@@ -175,8 +189,11 @@ def weigh(
         (shuffled + shifted).add_(stray).add_(lone).addcmul_(heaped, widening)
     ).log_()
 
+    heap_price, tail_price = prices
     heaped = heaped.mul_((evidence.squares / _SURPRISING**2).clamp_max_(1))
-    priced = Sources(shuffled, price * heaped, price * shifted, lone.add_(stray, alpha=price))
+    priced = Sources(
+        shuffled, heap_price * heaped, tail_price * shifted, lone.add_(stray, alpha=tail_price)
+    )
     total = positive(priced.total())
     share = (total.log() - clean).sigmoid_().div_(total)
     log_density = clean.logaddexp(corrupt).sub_(widening.log_())

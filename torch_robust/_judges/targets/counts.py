@@ -15,21 +15,39 @@ import torch
 from torch import Tensor
 
 from ..._core.moments import weighted_mean
-from ..._core.numeric import eps, widest
+from ..._core.numeric import eps, positive, widest
 from ..._core.problem import Problem
+from ..._core.select import median, spread_levels
 from ..._input.screen import Units
 from ..bends import Smoother
-from .noise import BINS, Centre, Evidence, Prior, Shape, Targets, Working
+from .noise import BINS, Centre, Evidence, Guess, Prior, Shape, Targets, Working
 
 PRIORS = (
     Prior(mean=-1.0, sd=3.0, least=-6.0, most=1.5, information=0.0),
-    Prior(mean=2.0, sd=1.5, least=0.0, most=5.0, information=0.0),
-    Prior(mean=-4.0, sd=2.0, least=-9.0, most=2.0, information=0.0),
+    Prior(mean=2.0, sd=1.5, least=0.7, most=5.0, information=0.0),
+    Prior(mean=-4.0, sd=2.0, least=-9.0, most=5.0, information=0.0),
 )
+_GLANCE, _WHOLE, _FAIR_COUNT = 31, 1e-5, 20
 _EXACT = 128  # counts below this have a bin each, so that codes and round numbers stand out
 _BIN = 0.15  # relative width of the others
 _LOG_MEANS = (-20.0, 30.0)
 _ROUNDING = 0.1  # variance of the log of a small count that is due to its being whole
+
+
+def in_whole_units(problem: Problem) -> Problem:
+    """Amounts that are no counts have no unit of their own, so a typical one is made a fair count.
+
+    The offset takes up the factor, and the parameters keep their meaning.
+    """
+    sizes = problem.weights * (problem.y[:, 0] > 0)
+    sizes = sizes + problem.weights * (problem.shards.sum(sizes) == 0)[:, None]
+    seen = (
+        problem.bare().with_weights(sizes).at_levels(spread_levels(_GLANCE, 0, problem.y)).y[:, 0]
+    )
+    whole = median((seen - seen.round()).abs() / positive(seen)) < _WHOLE
+    factor = torch.where(whole, 1, _FAIR_COUNT / positive(median(seen)))[:, None]
+    offset = factor.log().expand_as(sizes) + (0 if problem.offset is None else problem.offset)
+    return replace(problem, y=problem.y * factor[:, None], offset=offset)
 
 
 def linearized(problem: Problem) -> Problem:
@@ -54,10 +72,23 @@ def _mean(targets: Targets, margins: Tensor) -> Tensor:
     return margins.to(targets.y).clamp(*_LOG_MEANS).exp_()
 
 
-def first_scale(targets: Targets, margins: Tensor, weights: Tensor) -> Tensor:
-    mean = _mean(targets, margins)
-    excess = ((targets.y - mean).square() - targets.y) / (mean + 1).square()
-    return (weighted_mean(excess, weights[:, None])[..., 0].clamp(1e-4, 4).log() / 2).to(margins)
+def first_guess(targets: Targets, margins: Tensor, weights: Tensor) -> Guess:
+    y, mean, weights = targets.y, _mean(targets, margins), weights[:, None]
+    ratio = weighted_mean(y, weights).clamp_min(1e-3) / weighted_mean(mean, weights)
+    # Zeros are extra as far as even a geometric count of the others' size would have fewer.
+    size = weighted_mean(y, weights * (y > 0)).clamp_min(1)
+    zeros = (weighted_mean((y == 0).to(y), weights) - 1 / size) / (1 - 1 / size).clamp_min(1e-3)
+    zeros = zeros.clamp(0.02, 0.98)
+    mean = mean * ratio / (1 - zeros)
+    excess = weighted_mean(
+        ((y - mean).square() - y) / (mean + 1).square(), weights * (1 - zeros * (y == 0))
+    )
+    shared = [
+        excess.clamp(1e-4, 4).log() / 2,
+        torch.full_like(zeros, PRIORS[1].mean),
+        zeros.logit(),
+    ]
+    return Guess(ratio.log()[..., 0].to(margins), torch.cat(shared, -1).to(margins))
 
 
 def _parameters(shape: Shape, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -71,7 +71,7 @@ def extend(
         targets, shape, rates, _, _ = rows.fixed
         evidence = noise.evidence(targets, centre, shape)
         own = Sources(*[rates.row * 0] * 4)
-        odds = corruption.weigh(targets, evidence, rates, own, 1, rows.problem.total).odds
+        odds = corruption.weigh(targets, evidence, rates, own, (1, 1), rows.problem.total).odds
         odds = row_odds(odds)
         pull = next_pull(trend.pull, odds, evidence.squares)
         return Judged(trend._replace(pull=pull), odds, evidence.squares)

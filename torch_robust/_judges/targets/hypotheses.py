@@ -24,11 +24,12 @@ from .corruption import Hypothesis
 from .mixture import Mixture, Sample, fit_mixture
 from .proposal import Proposal
 
-_GROSS = Hypothesis(price=0.1, shuffled=0.0, most=0.5)
-_ANY = Hypothesis(price=0.3, shuffled=0.1, most=0.5)
-_MARGIN_PER_ROW = 0.2  # nats
+_GROSS = Hypothesis(prices=(0.1, 0.1), shuffled=0.0, most=0.5)
+_ANY = Hypothesis(prices=(0.6, 0.25), shuffled=0.1, most=0.5)
+_MARGIN_PER_ROW = 0.1  # nats
 _WIDE_START = 3.0  # spreads of the targets, within which the first hypothesis trusts a residual
 _NARROW_START = 3.0  # standard deviations of the noise, within which the second does
+_EXPLAINED = 1.5  # the same under the first hypothesis, for the second to try a row again
 
 
 class Choice(NamedTuple):
@@ -49,13 +50,26 @@ class _Test(NamedTuple):
         return _Test(self.sample.take(problems), *parts)
 
 
-def _likelihood_ratio(most: float, test: _Test) -> Choice:
-    sample, total = test.sample, test.sample.problem.total
+def _restart(hypothesis: Hypothesis, test: _Test, best: Mixture) -> Mixture:
+    other = fit_mixture(hypothesis, test.sample, test.theta, test.narrow)
+    return loop.merge(other.likelihood > best.likelihood, other, best)
+
+
+def _likelihood_ratio(most: float, bent: bool, test: _Test) -> Choice:
+    sample, total, hypothesis = test.sample, test.sample.problem.total, _ANY._replace(most=most)
     gross = fit_mixture(_GROSS, sample, test.theta, test.wide)
-    other = fit_mixture(_ANY._replace(most=most), sample, test.theta, test.narrow)
-    further = (other.rates.total - gross.rates.total).clamp_min(0).sum((1, 2)) * total
-    margin = total.log() + _MARGIN_PER_ROW * further
-    better = other.likelihood > gross.likelihood.nan_to_num(-torch.inf) + margin
+    other = fit_mixture(hypothesis, sample, test.theta, test.narrow)
+
+    def wins(other: Mixture) -> Tensor:
+        further = (other.rates.total - gross.rates.total).clamp_min(0).sum((1, 2)) * total
+        margin = total.log() + _MARGIN_PER_ROW * further
+        return other.likelihood > gross.likelihood.nan_to_num(-torch.inf) + margin
+
+    if bent:  # the trimmed start may have lost a subgroup that the first hypothesis bends to
+        trusted = other.odds.neg().sigmoid().maximum(gross.squares.mean(1) < _EXPLAINED**2)
+        again = test._replace(theta=gross.trend.theta, narrow=trusted)
+        other = loop.revise(wins(other), partial(_restart, hypothesis), again, other)
+    better = wins(other)
     return Choice(loop.merge(better, other, gross), ~better)
 
 
@@ -76,7 +90,7 @@ def _without_bends(most: float, d: int, test: _Test) -> Choice:
     straight = replace(bent, rows=rows, l2=linear_part(bent.l2, d))
     sample = test.sample._replace(problem=straight, prior=linear_part(test.sample.prior, d))
     mixture, gross_only = _likelihood_ratio(
-        most, test._replace(sample=sample, theta=linear_part(test.theta, d))
+        most, False, test._replace(sample=sample, theta=linear_part(test.theta, d))
     )
     trend = mixture.trend._replace(theta=_with_bends(mixture.trend.theta, bent))
     return Choice(mixture._replace(trend=trend), gross_only)
@@ -96,5 +110,5 @@ def choose_hypothesis(sample: Sample, proposal: Proposal, spread: Tensor, bent: 
     narrow = (squares.mean(1) < _NARROW_START**2) & usual_targets(proposal.sample) & sample.near
     theta = _with_bends(torch.nn.functional.pad(theta, (0, 1 - linear.bias)), sample.problem)
     test = _Test(sample, theta, wide * sample.near, narrow.to(wide.dtype))
-    with_bends = partial(_likelihood_ratio, proposal.most)
+    with_bends = partial(_likelihood_ratio, proposal.most, True)
     return loop.branch(bent, with_bends, partial(_without_bends, proposal.most, linear.d), test)

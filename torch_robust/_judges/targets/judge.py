@@ -23,6 +23,7 @@ from .proposal import Proposal
 _LARGEST_EFFECT = 30.0  # prior standard deviation of a column's effect, in spreads of the targets
 _CERTAIN = 30.0  # log-odds of poison, and against a natural tie
 _NEGLIGIBLE = 0.005  # share of the rows; with less corruption among the kept ones, all count fully
+_LIKELY = 0.7  # log-odds, 2 to 1, from which a row is flagged where others are weighted down
 _LEVELS = 16  # of a weight, so that rounding error in the data leaves it exactly as it was
 _LEAST_RETAINED = 0.25
 
@@ -39,7 +40,7 @@ def _fit_sample(
     if bool(targets.natural.any()):  # they are a class of their own, and say nothing of the noise
         rows = rows.with_weights(rows.weights * ~targets.natural)
         smoother = smoother_on(functions[:, bends.waves :], rows.weights)
-    seen = bend_of(linear, columns, poison.theta)
+    seen = bend_of(linear, columns, bends, poison.theta, clip=True)
     bent = bends.design(rows, functions, seen.strength)
     spread = median_and_reach(linear.y, linear.weights[:, None])[1][..., None]
     prior = (columns.spread[..., 0] / (_LARGEST_EFFECT * spread.amax(1))).square()
@@ -60,15 +61,14 @@ def _scores(squares: Tensor, flagged: Tensor, cutoff: Tensor) -> Tensor:
     return bent.mul_(cutoff[:, None])
 
 
-def _weights(problem: Problem, odds: Tensor, gross_only: Tensor, bound: float | None) -> Tensor:
+def _trust(problem: Problem, odds: Tensor, gross_only: Tensor) -> Tensor:
     """0 for a flagged row, and for any other its chance of being clean, unless all nearly are."""
     shards, chance, flagged = problem.shards, odds.neg().sigmoid_(), odds > 0
     unsure = shards.sum((1 - chance) * problem.weights * ~flagged)
     clear = unsure < (_NEGLIGIBLE * problem.total).clamp_min(1)
     clear |= gross_only & (shards.sum(problem.weights * flagged) == 0)
-    trust = (chance.mul_(_LEVELS).round_() / _LEVELS).masked_fill_(clear[:, None], 1)
-    weights = trust.masked_fill_(flagged, 0).mul_(problem.weights)
-    return weights if bound is None else weights.maximum(problem.keep(odds, bound))
+    trust = chance.mul_(_LEVELS).round_().div_(_LEVELS).masked_fill_(odds > _LIKELY, 0)
+    return torch.where(clear[:, None], ~flagged, trust)
 
 
 def judge_targets(
@@ -92,7 +92,9 @@ def judge_targets(
     odds = odds.masked_fill(natural, -_CERTAIN)
     odds, squares = torch.where(poison, odds.clamp_min(_CERTAIN), odds), squares.mean(1)
 
-    weights = _weights(problem, odds, gross_only, bound)
+    trust = _trust(problem, odds, gross_only)
+    weights = trust * problem.weights
+    weights = weights if bound is None else weights.maximum(problem.keep(odds, bound))
     outliers = (weights == 0) & (problem.weights > 0)
     # Louis' identity: what is unsure about a row's weight is information that the fit lacks.
     lost = (odds.sigmoid() * odds.neg().sigmoid() * problem.weights).mul_(squares.clamp_max(25))
@@ -102,7 +104,7 @@ def judge_targets(
         weights=weights,
         outliers=outliers,
         poison=poison & outliers,
-        scores=_scores(squares, odds > 0, cutoff),
+        scores=_scores(squares, trust == 0, cutoff),
         cutoff=cutoff,
         theta=proposal.poison.theta,
         n_iter=mixture.rounds,

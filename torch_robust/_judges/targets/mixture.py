@@ -21,6 +21,7 @@ _SCALE_RANGE = 3.0  # of a row's log-scale about the average
 _SHAPE_STEPS = 2  # per step of the centre, which costs a Gram matrix
 _MOST_ROUNDS = 20
 _TOLERANCE = 1e-3  # nats per row
+_SETTLED = 3e-3  # change of the corrupt share
 
 
 class Sample(NamedTuple):
@@ -94,7 +95,7 @@ def _improve(hypothesis: Hypothesis, sample: Sample, old: Mixture, centre: Centr
     copies = weights.clamp_max(1)[:, None]
     own = Sources(*(part * copies for part in old.blame))
     odds, blame, log_density = corruption.weigh(
-        targets, evidence, rates, own, hypothesis.price, sample.problem.total
+        targets, evidence, rates, own, hypothesis.prices, sample.problem.total
     )
     odds = row_odds(odds)
     clean = odds.neg().sigmoid_()[:, None]
@@ -128,6 +129,7 @@ def _round(
         new = _improve(hypothesis, sample, new, centre)
     trend = trend._replace(pull=next_pull(trend.pull, new.odds, new.squares))
     done = (new.likelihood - old.likelihood).abs() < _TOLERANCE * sample.problem.total
+    done &= (new.rates.total - old.rates.total).abs().amax((1, 2)) < _SETTLED
     return new._replace(trend=trend, rounds=old.rounds + 1), loop.Progress(done)
 
 
@@ -135,16 +137,19 @@ def fit_mixture(hypothesis: Hypothesis, sample: Sample, theta: Tensor, pull: Ten
     """EM from the centre ``theta``, and each row's first chance of being clean."""
     problem, noise = sample.problem, sample.noise
     margins = problem.margins(theta)
-    scale = noise.first_scale(sample.targets, margins, pull * problem.weights)
-    shared = [scale, *(torch.full_like(scale, prior.mean) for prior in noise.PRIORS[1:])]
+    shift, shared = noise.first_guess(sample.targets, margins, pull * problem.weights)
+    theta = theta + torch.nn.functional.pad(shift[..., None], (problem.p - 1, 0))
+    margins = margins + shift[..., None]
     zeros, unset = torch.zeros_like(margins), torch.full_like(problem.total, -torch.inf)
-    suspect = (zeros + 1 - pull[:, None]) / 3
+    trusted, suspect = zeros + pull[:, None], zeros + 1 - pull[:, None]
+    shuffled = hypothesis.shuffled * trusted + suspect * (hypothesis.shuffled > 0) / 2
+    gross = suspect * (1 / 6 if hypothesis.shuffled else 1 / 3)
     start = Mixture(
         trend=Trend(theta, margins, pull),
-        shape=Shape(zeros, torch.stack(shared, -1)),
+        shape=Shape(zeros, shared),
         slopes=problem.rows.zeros(theta.shape[1], sample.smoother.rows.p),
-        rates=Rates(Sources(unset, unset, unset, unset), unset, unset),
-        blame=Sources(zeros + hypothesis.shuffled * pull[:, None], suspect, suspect, suspect),
+        rates=Rates(Sources(*[unset] * 4), zeros[..., :1], unset),
+        blame=Sources(shuffled, gross, gross, gross),
         squares=zeros,
         odds=zeros[:, 0],
         likelihood=unset,

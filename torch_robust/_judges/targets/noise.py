@@ -13,6 +13,7 @@ from ..._input.screen import Units
 from ..bends import Smoother
 
 BINS = 256
+_LONGEST_STEP = 0.4
 
 
 class Targets(NamedTuple):
@@ -55,6 +56,13 @@ class Shape(NamedTuple):
     @property
     def log_scale(self) -> Tensor:
         return self.local + self.shared[..., :1]
+
+
+class Guess(NamedTuple):
+    """The ``(B, k)`` change that the margins need, and ``(B, k, m)`` shared parameters."""
+
+    shift: Tensor
+    shared: Tensor
 
 
 class Working(NamedTuple):
@@ -111,8 +119,8 @@ class Noise(Protocol):
     ) -> Callable[[Problem], Targets]:
         """A function that reads any rows' targets as those of the in-memory ``sample``."""
 
-    def first_scale(self, targets: Targets, margins: Tensor, weights: Tensor) -> Tensor:
-        """The ``(B, k)`` log-scale by the method of moments."""
+    def first_guess(self, targets: Targets, margins: Tensor, weights: Tensor) -> Guess:
+        """By the method of moments."""
 
     def working(
         self, targets: Targets, margins: Tensor, shape: Shape, squares: Tensor, /
@@ -136,5 +144,5 @@ def ascend(shared: Tensor, scores: Tensor, weights: Tensor, priors: tuple[Prior,
     diagonal = information.diagonal(dim1=-2, dim2=-1)
     diagonal.clamp_min_(floor * weights.sum(-1)[:, None, None]).add_(sd**-2 + 1e12 * stuck)
     step = torch.linalg.solve_ex(information, slope).result.nan_to_num()
-    step = step / step.abs().amax(-1, keepdim=True).clamp_min(1)
+    step = step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp_min(1)
     return (shared + step).clamp(least, most)

@@ -17,7 +17,7 @@ from ..._core.numeric import eps, widest
 from ..._core.problem import Problem
 from ..._input.screen import Units
 from ..bends import Smoother
-from .noise import Centre, Evidence, Prior, Shape, Targets, Working
+from .noise import Centre, Evidence, Guess, Prior, Shape, Targets, Working
 
 PRIORS = (Prior(mean=-2.0, sd=3.0, least=-6.0, most=1.5, information=0.0),)
 _BINS = 20  # between the bins of none and of all
@@ -62,11 +62,12 @@ def _variance(trials: Tensor, chance: Tensor, spread: Tensor) -> Tensor:
     return trials * binomial * (1 + trials * binomial * spread) / (1 + binomial * spread)
 
 
-def first_scale(targets: Targets, margins: Tensor, weights: Tensor) -> Tensor:
+def first_guess(targets: Targets, margins: Tensor, weights: Tensor) -> Guess:
     chance = _chance(targets, margins)
     binomial = targets.exposure * chance * (1 - chance)
     excess = ((targets.y - targets.exposure * chance).square() - binomial) / (binomial + 1).square()
-    return (weighted_mean(excess, weights[:, None])[..., 0].clamp(1e-4, 4).log() / 2).to(margins)
+    shared = (weighted_mean(excess, weights[:, None]).clamp(1e-4, 4).log() / 2).to(margins)
+    return Guess(torch.zeros_like(shared[..., 0]), shared)
 
 
 def working(targets: Targets, margins: Tensor, shape: Shape, _: Tensor) -> Working:
