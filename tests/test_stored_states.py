@@ -37,3 +37,9 @@ def test_a_later_version_is_refused(name):
 def test_a_fit_survives_saving(loss, tmp_path):
     fit = tr.fit(*for_loss(loss)[:2], loss)
     assert tr.Fit.from_state_dict(reloaded(fit.state_dict(), tmp_path)).summary() == fit.summary()
+
+
+def test_a_fit_of_version_1_does_not_claim_to_know_what_it_found():
+    fit = tr.Fit.from_state_dict(fixture(1)["states"]["Fit"])
+    assert fit.found == "outliers" and fit.distance.isnan() and "found outliers\n" in fit.summary()
+    assert tr.Fit.from_state_dict(fit.state_dict()).summary() == fit.summary()
