@@ -13,7 +13,17 @@ import torch
 
 from .harness import MissingError, Report
 
-SUITES = ("speed", "regression", "features", "probes", "deep", "series", "inference", "scale")
+SUITES = (
+    "field",
+    "speed",
+    "regression",
+    "features",
+    "probes",
+    "deep",
+    "series",
+    "inference",
+    "scale",
+)
 ROOT = Path(__file__).resolve().parent.parent
 
 

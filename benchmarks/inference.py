@@ -18,7 +18,10 @@ from .harness import Report, array
 
 
 def simulate(report: Report, loss: str, n: int, kind: str) -> planted.Planted:
-    rng, shape, share = report.rng(n), (600, n, 5), 0 if kind == "none" else 0.2
+    rng, shape, share = report.rng(n), (600, n, 5), 0.2 * (kind in ("targets", "cluster"))
+    if kind == "unequal":
+        data = planted.regression(rng, shape, "shift", 0, noise=0)
+        return data._replace(y=data.y + np.exp(data.x[..., 0] / 2) * rng.normal(size=shape[:2]))
     if loss == "squared":
         return planted.regression(rng, shape, "leverage" if kind == "cluster" else "shift", share)
     if loss == "logistic":
@@ -26,7 +29,8 @@ def simulate(report: Report, loss: str, n: int, kind: str) -> planted.Planted:
         data.y[:, : int(n * share)] ^= kind == "targets"
         return data
     x, truth = rng.normal(size=shape), 0.5 * planted.unit(rng.normal(size=(600, 5)))
-    y = rng.poisson(np.exp(1 + (x @ truth[..., None])[..., 0]))
+    mixing = rng.gamma(1, 1, shape[:2]) if kind == "overdispersed" else 1
+    y = rng.poisson(mixing * np.exp(1 + (x @ truth[..., None])[..., 0]))
     y[:, : int(n * share)] += 100
     return planted.Planted(x, y, truth, int(n * share))
 
@@ -35,14 +39,15 @@ def coverage(report: Report) -> None:
     """Coverage
 
     Corruption is 20% of the rows. "targets" is a gross shift, or for two classes a flipped label.
-    "cluster" is a far group of rows with a contradicting target.
+    "cluster" is a far group of rows with a contradicting target. The other two are clean: "unequal"
+    noise has a log-normal scale that follows a column, and "overdispersed" counts are geometric.
     """
     cases: list[tuple[str, int, str, dict[str, Any]]] = [
         *(("squared", n, kind, {}) for n in (60, 500) for kind in ("none", "targets")),
-        ("squared", 500, "cluster", {}),
+        *(("squared", 500, kind, {}) for kind in ("cluster", "unequal")),
         ("squared", 500, "targets", {"method": "torrent_fc", "contamination": 0.25}),
         *(("logistic", 1000, kind, {}) for kind in ("none", "cluster", "targets")),
-        *(("poisson", 500, kind, {}) for kind in ("none", "targets")),
+        *(("poisson", 500, kind, {}) for kind in ("none", "targets", "overdispersed")),
     ]
 
     def rows() -> Iterator[list[Any]]:
