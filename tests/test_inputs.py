@@ -291,7 +291,7 @@ X, Y = randn(20, 3), randn(20)
         ({"loss": "hinge", "y": torch.arange(20) % 3 - 1}, ValueError, "contains -1"),
         ({"loss": "poisson", "y": -Y.abs()}, ValueError, "counts"),
         ({"loss": "cross_entropy"}, ValueError, "whole numbers"),
-        ({"loss": "cross_entropy", "y": torch.ones(20, 3)}, ValueError, "argmax"),
+        ({"loss": "cross_entropy", "y": torch.ones(20, 3)}, ValueError, "sum 3.*tags"),
     ],
 )
 def test_errors_name_the_cause(arguments, error, message):

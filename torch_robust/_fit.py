@@ -9,14 +9,15 @@ from tqdm import tqdm
 
 from ._core.numeric import full_precision, seed_from
 from ._input.data import Data, is_streamed, read
-from ._input.job import Job, agree, parts_of
-from ._input.options import Options, check_generator, check_options
+from ._input.job import Job, agree, parts_of, tags_of
+from ._input.labels import read_labels
+from ._input.options import CLASSIFYING, Options, check_generator, check_options
 from ._input.ranks import on_all_ranks, shards_of
 from ._input.screen import screen
-from ._input.targets import check_targets
 from ._judges.stages import judge, solve, start
 from ._results.fit import Fit
 from ._results.report import Report, assemble, report
+from ._results.tags import merge_tags
 
 
 def _pipeline(data: Data, job: Job) -> Report:
@@ -28,6 +29,13 @@ def _pipeline(data: Data, job: Job) -> Report:
         verdict = judge(screened, options, proposal)  # 3. each row's chance of being clean
         model = solve(screened, options, verdict)  # 4. the ordinary weighted fit
     return report(data, job, screened, verdict, model)  # 5. flags, errors and gradients
+
+
+def _fit_part(data: Data, job: Job) -> Report:
+    """Several tags a row are as many two-class problems on the same features."""
+    if job.options.loss in CLASSIFYING and data.y.shape[1] > 1:
+        return merge_tags(data, job, [_pipeline(tags, job) for tags in tags_of(data, job)])
+    return _pipeline(data, job)
 
 
 def fit(
@@ -58,7 +66,9 @@ def fit(
         x: ``(..., n, d)`` features: a tensor, array, DataFrame or list. Leading dimensions
             broadcast and are independent problems. Data too large for memory can be a NumPy
             memmap, or, without ``y``, a re-iterable loader of ``(x, y)`` batches.
-        y: ``(..., n)`` targets, or ``(..., n, k)`` for several squared-loss outputs.
+        y: ``(..., n)`` targets, or ``(..., n, k)`` for several squared-loss outputs. Labels
+            are class indices, text, or ``(..., n, k)`` rows of class probabilities; -100 is
+            unlabelled. ``(..., n, k)`` of 0 and 1 under the logistic or hinge loss are ``k`` tags.
         loss: ``"squared"``, ``"logistic"``, ``"hinge"``, ``"poisson"`` or ``"cross_entropy"``.
         method: ``"auto"``, or one paper's algorithm: ``"torrent_fc"``, ``"torrent_gd"``,
             ``"torrent_hyb"``, ``"torrent_hd"``, ``"crr"``, ``"fast_regression"`` or
@@ -93,13 +103,13 @@ def fit(
     shown = progress and shards.rank == 0 and is_streamed(x, y)
     with tqdm(desc="fit", unit=" rows", unit_scale=True, disable=not shown) as bar:
 
-        def prepare() -> tuple[Options, Data, int]:
+        def prepare() -> tuple[Options, Data]:
             options = check_options(loss, method, contamination, l2, sparsity, bias, num_classes)
             check_generator(generator)
-            data = read(x, y, per_row, options, bar, shards.size > 1)
-            return options, data, check_targets(data, options)
+            return options, read(x, y, per_row, options, bar, shards.size > 1)
 
-        options, data, classes = on_all_ranks(shards, prepare)
+        options, data = on_all_ranks(shards, prepare)
+        data, classes = read_labels(data, options, shards)
         job, data = agree(shards, options, data, classes, seed_from(generator))
         with full_precision(data.y.device):
-            return assemble(data, job, [_pipeline(part, job) for part in parts_of(data)])
+            return assemble(data, job, [_fit_part(part, job) for part in parts_of(data)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,9 +16,12 @@ from .._core.batch import Layout, layout_of
 from .._core.rows import Stream, block_size
 from .convert import as_tensor, column_names, device_of, exact_dtype, result_dtype, warn_of_frames
 from .loaders import in_dataset_order, start_reading
-from .options import Options, check_per_row
+from .options import CLASSIFYING, Options, check_per_row
+from .text import Vocabulary
 
 MAX_COLUMNS = 16384  # the d by d matrices of a dense fit take 2 GB each at this size
+
+_Convert = Callable[[str, Any], Tensor]
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Data:
 
     Attributes:
         x: ``(B, n, d)`` in the caller's dtype.
-        y: ``(B, k, n)`` in the caller's dtype.
+        y: ``(B, k, n)`` in the caller's dtype. Once labels are read, their ``k`` counts tags.
         weights: ``(B, n)``, if any were given.
         offset: ``(B, n)``, the same.
         var_weight: ``(B, n)``, the same.
@@ -35,6 +38,9 @@ class Data:
         dtype: of the result.
         precision: the relative rounding error of ``x`` and of ``y``.
         names: of the columns.
+        classes: the text that the labels are indices into, if they were text.
+        soft: ``(B, classes, n)`` probabilities, if cross-entropy got any that are not one-hot.
+        unlabelled: ``(B, k, n)`` bool, the labels that are stand-ins, if any are.
     """
 
     x: Tensor | Stream
@@ -46,14 +52,16 @@ class Data:
     dtype: torch.dtype
     precision: tuple[float, float]
     names: list[str] | None
+    classes: list[str] | None = None
+    soft: Tensor | None = None
+    unlabelled: Tensor | None = None
 
     def part(self, problems: slice) -> Data:
         if self.x.shape[0] == 1:
             return self
         assert isinstance(self.x, Tensor)
-        fields = {
-            name: getattr(self, name) for name in ("x", "y", "weights", "offset", "var_weight")
-        }
+        names = ("x", "y", "weights", "offset", "var_weight", "soft", "unlabelled")
+        fields = {name: getattr(self, name) for name in names}
         return replace(self, **{k: v[problems] for k, v in fields.items() if v is not None})
 
 
@@ -62,13 +70,15 @@ def is_loader(x: Any) -> bool:
     return isinstance(x, Iterable) and not isinstance(x, arrays) and not hasattr(x, "shape")
 
 
-def _pairs(loader: Any, device: torch.device | None) -> Iterator[tuple[Tensor, Tensor]]:
+def _pairs(
+    loader: Any, device: torch.device | None, convert: _Convert
+) -> Iterator[tuple[Tensor, Tensor]]:
     for batch in start_reading(loader):
         if not isinstance(batch, list | tuple) or len(batch) != 2:
             raise TypeError(
                 f"without y, x must yield (features, targets) batches, not {type(batch).__name__}"
             )
-        features, targets = as_tensor("x", batch[0]).detach(), as_tensor("y", batch[1]).detach()
+        features, targets = as_tensor("x", batch[0]).detach(), convert("y", batch[1]).detach()
         if features.ndim != 2 or targets.ndim not in (1, 2) or len(targets) != len(features):
             raise ValueError(
                 f"x yielded features of shape {tuple(features.shape)} with targets of shape "
@@ -83,7 +93,7 @@ def _fingerprint(features: Tensor, targets: Tensor) -> Tensor:
     return torch.stack([features[:, 0].float(), features[:, -1].float(), target]).nan_to_num()
 
 
-def _read_loader(loader: Any, bar: tqdm) -> tuple[Stream, torch.dtype, Tensor]:
+def _read_loader(loader: Any, bar: tqdm, convert: _Convert) -> tuple[Stream, torch.dtype, Tensor]:
     """One pass for the targets and the size. Later passes check that the rows are the same."""
     if isinstance(loader, Iterator):
         raise TypeError(
@@ -92,7 +102,7 @@ def _read_loader(loader: Any, bar: tqdm) -> tuple[Stream, torch.dtype, Tensor]:
     if isinstance(loader, DataLoader):
         loader = in_dataset_order(loader)
     targets, marks, last = [], [], None
-    for last, target in _pairs(loader, None):
+    for last, target in _pairs(loader, None, convert):
         targets.append(target.clone())
         marks.append(_fingerprint(last, target))
         bar.update(len(target))
@@ -102,7 +112,7 @@ def _read_loader(loader: Any, bar: tqdm) -> tuple[Stream, torch.dtype, Tensor]:
 
     def chunks() -> Iterator[Tensor]:
         start, same = 0, torch.ones((), dtype=torch.bool, device=device)
-        for features, target in _pairs(loader, device):
+        for features, target in _pairs(loader, device, convert):
             mark, start = expected[:, start : start + len(target)], start + len(target)
             if features.shape[1] != d:
                 raise ValueError(f"x yielded batches of {d} and of {features.shape[1]} columns")
@@ -147,6 +157,9 @@ def read(
     check_per_row(options, per_row)
     warn_of_frames(x, {"y": y} | per_row, stacklevel=6)
     names, device = column_names(x), device_of(x, y, *per_row.values())
+    vocabulary = Vocabulary()
+    convert = vocabulary.encode if options.loss in CLASSIFYING else as_tensor
+    loaded = y is None  # a loader's targets are converted batch by batch
     source: Tensor | Stream
     if not is_streamed(x, y):
         if y is None:
@@ -157,11 +170,11 @@ def read(
         x_dtype, shape, device = exact_dtype(source), tuple(source.shape), source.device
     else:
         if y is None:
-            source, x_dtype, y = _read_loader(x, bar)
+            source, x_dtype, y = _read_loader(x, bar, convert)
         else:
             source, x_dtype = _read_memmap(x, device, bar)
         shape, device = source.shape[1:], source.device
-    y = as_tensor("y", y, device)
+    y = y if loaded else convert("y", y, device)
     given = {name: as_tensor(name, value, device).detach() for name, value in per_row.items()}
     layout = layout_of(shape, tuple(y.shape), **{k: tuple(v.shape) for k, v in given.items()})
     _check_size(shape, layout, options, sharded)
@@ -174,10 +187,12 @@ def read(
         if name != "offset" and not bool((value.isfinite() & (value >= 0)).all()):
             raise ValueError(f"{name} has negative or non-finite values; use 0 to drop a row")
     responses = layout.responses(y)
-    if options.loss != "squared" and responses.shape[1] != 1:
+    if responses.shape[1] == 0:
+        raise ValueError(f"y has shape {tuple(y.shape)}, so there are no targets; pass some")
+    if options.loss == "poisson" and responses.shape[1] != 1:
         raise ValueError(
-            f"y has {responses.shape[1]} columns, but loss={options.loss!r} takes one label per "
-            "row; for one-hot labels pass y.argmax(-1)"
+            f"y has {responses.shape[1]} columns, but loss='poisson' takes one count per row; "
+            "pass y.mT to fit each column as a problem of its own"
         )
     y_dtype = exact_dtype(y)
     return Data(
@@ -192,6 +207,7 @@ def read(
         else result_dtype(x_dtype),
         precision=(_precision(x_dtype), _precision(y_dtype)),
         names=names,
+        classes=vocabulary.names,
     )
 
 

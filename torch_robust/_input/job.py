@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from .._core.shards import Shards
 from .data import Data
@@ -32,9 +34,7 @@ def agree(
     """The job, and the data with weights if any rank has some."""
     require_same(
         shards,
-        options=options,
         columns=data.x.shape[2],
-        outputs=data.y.shape[1],
         batch=data.layout.batch,
         dtype=(data.dtype, data.precision),
         offset=data.offset is not None,
@@ -57,3 +57,28 @@ def parts_of(data: Data) -> list[Data]:
     wanted = math.prod(data.x.shape) // _PART if data.y.device.type == "cpu" else 1
     step = math.ceil(size / max(min(wanted, _MOST_PARTS), 1))
     return [data.part(slice(start, start + step)) for start in range(0, size, step)]
+
+
+def tags_of(data: Data, job: Job) -> Iterator[Data]:
+    """Each tag as a two-class problem, in batches of as many tags as make one piece.
+
+    The batch runs over problems, and within each over tags. Large or streamed features go one tag
+    at a time, so they are never copied.
+    """
+    (problems, k, _), x = data.y.shape, data.x
+    step = max(_PART // (problems * job.n * x.shape[2]), 1)
+    if not isinstance(x, Tensor) or job.shards.size > 1:  # another rank's rows may be streamed
+        step = 1
+    for start in range(0, k, step):
+        tags, count = slice(start, start + step), min(step, k - start)
+        shared = {name: getattr(data, name) for name in ("x", "weights", "offset", "var_weight")}
+        fields = {
+            name: value[:, None].expand(problems, count, *value.shape[1:]).flatten(0, 1)
+            for name, value in shared.items()
+            if isinstance(value, Tensor)
+        }
+        fields["y"] = data.y[:, tags].flatten(0, 1)[:, None]
+        if data.unlabelled is not None:
+            fields["unlabelled"] = data.unlabelled[:, tags].flatten(0, 1)[:, None]
+            fields["weights"] = fields["weights"] * ~fields["unlabelled"][:, 0]
+        yield replace(data, **fields)  # type: ignore[arg-type]

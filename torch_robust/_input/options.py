@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 LOSSES = ("squared", "logistic", "hinge", "poisson", "cross_entropy")
+CLASSIFYING = ("logistic", "hinge", "cross_entropy")
 METHODS = {
     "auto": LOSSES,
     "torrent_fc": ("squared",),

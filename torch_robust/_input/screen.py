@@ -62,6 +62,8 @@ class Screened:
         non_finite: ``(B,)`` count of the former.
         hopeless: ``(B,)`` problems with too few usable rows. They hold harmless stand-in data.
         checksum: ``(B,)``, which tells whether the data was changed later.
+        soft: ``(B, k, n)`` class probabilities, finite and summing to 1 in every row, if
+            cross-entropy got any that are not one-hot. ``problem.y`` holds their largest class.
     """
 
     problem: Problem
@@ -75,6 +77,7 @@ class Screened:
     non_finite: Tensor
     hopeless: Tensor
     checksum: Tensor
+    soft: Tensor | None = None
 
     def original(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """``(B, k, d)`` coefficients and ``(B, k)`` intercepts in the caller's units."""
@@ -185,10 +188,10 @@ def screen(data: Data, job: Job) -> Screened:
     # Weights count rows, but weights that sum to 1 are not meant to say that there is one row.
     weight_scale = (usable / positive(shards.sum(weights))).clamp_min(1)
     hopeless = usable < rows_needed(options, d)
-    if not data.layout.batch and bool(hopeless):
+    if not data.layout.batch and bool(hopeless.any()):
         raise ValueError(
-            f"x has {int(usable)} usable rows (finite, with weight above 0), and this fit of {d} "
-            f"columns needs {rows_needed(options, d)}; add rows"
+            f"x has {int(usable.amin())} usable rows (finite, with a target and a weight above 0), "
+            f"and this fit of {d} columns needs {rows_needed(options, d)}; add rows"
             + (", or leave l2 at 'auto'" if options.l2 == 0 else "")
         )
     blank = unusable | hopeless[:, None]
@@ -232,6 +235,7 @@ def screen(data: Data, job: Job) -> Screened:
         non_finite=non_finite,
         hopeless=hopeless,
         checksum=checksum,
+        soft=None if data.soft is None else data.soft.to(dtype),
     )
 
 

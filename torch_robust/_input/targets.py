@@ -7,8 +7,10 @@ from torch import Tensor
 
 from .data import Data
 from .options import Options
+from .text import UNLABELLED
 
 MAX_CLASSES = 10_000
+ABSURD = 1e12  # a target this large is a corrupt row, whatever the encoding
 
 
 def _refuse(values: Tensor, wrong: Tensor, expected: str) -> None:
@@ -23,10 +25,12 @@ def check_targets(data: Data, options: Options) -> int:
     """
     if options.loss == "squared" or data.y.numel() == 0:
         return 0
-    y = data.y.detach()[:, 0].to(torch.promote_types(data.y.dtype, torch.float32))
-    ignored = ~(y.abs() < 1e12) if data.weights is None else ~(y.abs() < 1e12) | (data.weights == 0)
-    if data.var_weight is not None:
-        ignored = ignored | (data.var_weight == 0)
+    y = data.y.detach().to(torch.promote_types(data.y.dtype, torch.float32))
+    ignored = (
+        ~(y.abs() < ABSURD) if data.unlabelled is None else ~(y.abs() < ABSURD) | data.unlabelled
+    )
+    for weights in (data.weights, data.var_weight):
+        ignored = ignored if weights is None else ignored | (weights[:, None] == 0)
     y = y.masked_fill(ignored, 1)
     if options.loss == "logistic" and data.var_weight is not None:
         expected = "with var_weight as the trials, y is the share of successes, from 0 to 1"
@@ -51,6 +55,6 @@ def check_targets(data: Data, options: Options) -> int:
     _refuse(
         y,
         (y != y.round()) | (y < 0) | (y >= limit),
-        f"labels must be whole numbers from 0 to {limit - 1}; give other rows a sample_weight of 0",
+        f"labels must be whole numbers from 0 to {limit - 1}; label other rows {UNLABELLED}",
     )
     return max(int(y.amax()) + 1, 2)

@@ -21,8 +21,9 @@ from .summary import findings, summarize
 class Fit:
     """A linear model fitted to the clean rows, and the verdict on every row.
 
-    Leading dimensions ``...`` are independent problems. ``k`` appears only with several outputs
-    or with ``loss="cross_entropy"``.
+    Leading dimensions ``...`` are independent problems. ``k`` appears only with several outputs,
+    with several tags, or with ``loss="cross_entropy"``. A row with several tags is an outlier if
+    any of them is; it has their highest score, counted from a cut-off of 0, and their least weight.
 
     Attributes:
         coef: ``(..., d)`` or ``(..., k, d)``.
@@ -30,23 +31,25 @@ class Fit:
         outliers: ``(..., n)`` bool, the rows judged corrupt.
         poison: ``(..., n)`` bool, the outliers that were found by their features.
         scores: ``(..., n)``, higher is more suspect: the residual in standard deviations, or for
-            classes the log-odds that the row is corrupt. Unusable rows score infinity.
+            classes the log-odds that the row is corrupt. Unusable rows score infinity, and
+            unlabelled rows minus infinity.
         cutoff: ``(...)``, the score at which rows start to be flagged.
         weights: ``(..., n)``, each row's weight in the final fit.
         suggested_labels: ``(..., n)``, each row's most probable true class, counted from 0;
-            ``None`` for regression.
+            ``(..., n, k)`` for tags, and ``None`` for regression.
         scale: ``(...)``, the clean rows' noise level (root mean square over outputs). For counts
             it is the root of the dispersion, and for classes 1.
         contamination: ``(...)``, the flagged share of the rows.
         distance: ``(...)``, how far the answer is from the plain fit of all usable rows: the root
             mean square difference of their predictions over the kept rows. It is in units of
             ``scale`` for real values, and otherwise in log-rates or log-odds.
-        l2: ``(..., d)``, the penalty that each coefficient got.
+        l2: ``(..., d)``, the penalty that each coefficient got; ``(..., k, d)`` for tags.
         converged: ``(...)`` bool.
         n_iter: ``(...)`` iterations of the main stage.
         loss: as given to ``fit``.
         method: as given to ``fit``; ``"torrent_hd"`` for any sparse fit.
         feature_names: the columns of a DataFrame, else ``None``.
+        classes: text labels in sorted order, which class indices point into; ``None`` for numbers.
     """
 
     coef: Tensor
@@ -66,6 +69,7 @@ class Fit:
     feature_names: list[str] | None
     poison: Tensor
     distance: Tensor
+    classes: list[str] | None = None
     _freedom: Tensor
     _errors: Tensor | Callable[[], Tensor] | None = field(default=None)
 
@@ -124,7 +128,7 @@ class Fit:
         return {"logistic": torch.sigmoid, "poisson": torch.exp}.get(self.loss, torch.clone)(values)
 
     def predict_label(self, x: Any, offset: Any = None) -> Tensor:
-        """The most probable class, counted from 0."""
+        """The most probable class, as an index from 0; for tags, a 0 or a 1 for each."""
         if self.suggested_labels is None:
             raise ValueError(f"loss={self.loss!r} has no classes; use predict")
         values = self.predict(x, offset)
@@ -169,6 +173,7 @@ class Fit:
         if state["version"] == 1:  # it recorded neither the kind of outlier nor the distance
             unknown = {"poison": state["outliers"] & False, "distance": state["scale"] * torch.nan}
             state = {**state, **unknown}
+        state = {"classes": None, **state}
         return cls(**{part.name: state[part.name.lstrip("_")] for part in fields(cls)})
 
     def __repr__(self) -> str:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._core.batch import Layout
 from .._core.numeric import positive
 from .._input.data import Data
 from .._input.job import Job
@@ -26,7 +28,7 @@ class Report(NamedTuple):
     """One piece of a batch: its fields by name, and what its standard errors will need."""
 
     values: dict[str, Tensor]
-    errors: Deferred
+    errors: Callable[[], Tensor]
 
 
 def _labels(screened: Screened, verdict: Verdict, model: Model) -> Tensor:
@@ -38,14 +40,32 @@ def _labels(screened: Screened, verdict: Verdict, model: Model) -> Tensor:
     return torch.where(verdict.weights > 0, problem.y[:, 0] > 0.5, guess).long()
 
 
+def _for_unlabelled(
+    values: dict[str, Tensor], unlabelled: Tensor, margins: Tensor
+) -> dict[str, Tensor]:
+    """A row without a label is not suspect, and its suggested label is the model's guess."""
+    guess = margins.argmax(1) if margins.shape[1] > 1 else (margins[:, 0] > 0).long()
+    return {
+        "outliers": values["outliers"] & ~unlabelled,
+        "poison": values["poison"] & ~unlabelled,
+        "scores": values["scores"].masked_fill(unlabelled, -torch.inf),
+        "suggested_labels": torch.where(unlabelled, guess, values["suggested_labels"]),
+    }
+
+
+def given_weights(data: Data, like: Tensor) -> Tensor:
+    """``(B, n)``, how many rows the caller said that each stands for."""
+    given = torch.ones_like(like) * (1 if data.weights is None else data.weights)
+    return given if data.var_weight is None else given * (data.var_weight > 0)
+
+
 def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Model) -> Report:
     options, shards, theta = job.options, job.shards, model.theta
     if is_differentiable(data, options) and shards.size == 1:
         theta = attach(data, options, screened, model)
     coef, intercept = screened.original(theta)
     failed = screened.hopeless | ~model.theta.isfinite().all(-1).all(-1)
-    given = torch.ones_like(verdict.weights) * (1 if data.weights is None else data.weights)
-    given = given if data.var_weight is None else given * (data.var_weight > 0)
+    given = given_weights(data, verdict.weights)
     outliers = (verdict.outliers & ~failed[:, None]) | (screened.unusable & (given > 0))
     scores, cutoff = verdict.scores, verdict.cutoff
     if scores is None or cutoff is None:
@@ -86,6 +106,9 @@ def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Mo
     }
     if options.loss not in ("squared", "poisson"):
         values["suggested_labels"] = _labels(screened, verdict, model)
+    if data.unlabelled is not None:
+        margins = screened.problem.margins(model.theta)
+        values |= _for_unlabelled(values, data.unlabelled[:, 0], margins)
     values = {k: v.to(data.dtype) if v.is_floating_point() else v for k, v in values.items()}
     needed = all_clean(verdict.weights)._replace(retained=verdict.retained, flips=verdict.flips)
     return Report(values, Deferred(data, job, model, needed, screened.checksum))
@@ -93,10 +116,11 @@ def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Mo
 
 @dataclass(frozen=True)
 class _Errors:
-    parts: list[Deferred]
+    parts: list[Callable[[], Tensor]]
+    layout: Layout
 
     def __call__(self) -> Tensor:
-        return self.parts[0].data.layout.restore_outputs(torch.cat([part() for part in self.parts]))
+        return self.layout.restore_outputs(torch.cat([part() for part in self.parts]))
 
 
 def assemble(data: Data, job: Job, parts: list[Report]) -> Fit:
@@ -112,10 +136,16 @@ def assemble(data: Data, job: Job, parts: list[Report]) -> Fit:
         restore = layout.restore_outputs if name in ("coef", "intercept") else layout.restore
         values[name] = restore(value)
     if why_invalid(options.loss, options.method) is None:
-        errors = _Errors([part.errors for part in parts])
+        errors = _Errors([part.errors for part in parts], layout)
         # Left for later, a call on one rank alone would wait for the others for ever.
         values["_errors"] = errors() if job.shards.size > 1 else errors
-    return Fit(**values, loss=options.loss, method=options.method, feature_names=data.names)
+    return Fit(
+        **values,
+        loss=options.loss,
+        method=options.method,
+        feature_names=data.names,
+        classes=data.classes,
+    )
 
 
 def _warn(non_finite: Tensor, converged: Tensor) -> None:

@@ -74,6 +74,9 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
         not bool(fit.intercept.any()) and (errors is None or not bool(errors[..., 0].any()))
     )
     lines = [f"Robust fit: loss {fit.loss}, method {fit.method}"]
+    if fit.classes:
+        shown = ", ".join(f"{i} = {name}" for i, name in enumerate(fit.classes[:_MOST_ROWS]))
+        lines.append(f"classes: {shown}" + ", ..." * (len(fit.classes) > _MOST_ROWS))
     tables = list(itertools.islice(itertools.product(*map(range, values.shape[:-1])), _MOST_TABLES))
     previous, found = None, findings(fit)
     for index in tables:

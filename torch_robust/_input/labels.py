@@ -1,0 +1,150 @@
+"""From labels as people have them to one class index for each row, or for each of its tags."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.shards import Shards
+from .data import Data
+from .options import CLASSIFYING, Options
+from .ranks import on_all_ranks, require_same
+from .targets import ABSURD, MAX_CLASSES, check_targets
+from .text import UNLABELLED
+
+_SUM_TOLERANCE = 0.05  # probabilities come rounded to two decimals, or in half precision
+
+
+class _Form(NamedTuple):
+    """What one rank's labels look like, as far as all ranks must read them alike."""
+
+    names: list[str] | None = None
+    numbers: bool = False
+    distributions: bool = False
+    one_hot: bool = False
+
+
+def as_floats(y: Tensor) -> Tensor:
+    return y.detach().to(torch.promote_types(y.dtype, torch.float32))
+
+
+def sums_to_one(y: Tensor) -> Tensor:
+    """Which rows of ``(..., k, n)`` floats are distributions over the ``k`` classes."""
+    return (y >= 0).all(-2) & ((y.sum(-2) - 1).abs() <= _SUM_TOLERANCE)
+
+
+def _in_use(data: Data, y: Tensor) -> Tensor:
+    """The ``(B, n)`` rows whose labels will be read."""
+    used = (y.abs() < ABSURD).all(1) & (y != UNLABELLED).any(1)
+    for weights in (data.weights, data.var_weight):
+        used = used if weights is None else used & (weights > 0)
+    return used
+
+
+def _form_of(data: Data, options: Options) -> _Form:
+    if options.loss not in CLASSIFYING:
+        return _Form()
+    y = as_floats(data.y)
+    used = _in_use(data, y)
+    tests = [sums_to_one(y), ((y == 0) | (y == 1)).all(1)]
+    facts = torch.stack([used.any(), *((test | ~used).all() for test in tests)]).tolist()
+    return _Form(data.classes, facts[0] and data.classes is None, *facts[1:])
+
+
+def _sorted_text(data: Data, options: Options, forms: list[_Form]) -> Data:
+    """Renumber text labels by their place in the sorted list of all ranks' labels."""
+    classes = sorted({name for form in forms for name in form.names or ()})
+    if any(form.numbers for form in forms):
+        raise ValueError("y is text on some ranks and numbers on others; make it the same on all")
+    if data.y.shape[1] != 1:
+        raise ValueError(
+            f"y has {data.y.shape[1]} columns of text; give one label per row, or encode several "
+            "tags as columns of 0 and 1"
+        )
+    many = options.loss == "cross_entropy"
+    most = (options.classes or MAX_CLASSES) if many else 2
+    found = f"y has {len(classes)} distinct labels, {classes[:5]}{' ...' * (len(classes) > 5)}"
+    if len(classes) < 2:
+        raise ValueError(f"{found}, but a classifier needs two; add rows of another class")
+    if len(classes) > most:
+        remedy = "merge some, or raise num_classes or the head's out_features"
+        raise ValueError(
+            f"{found}, but this fit has room for {most}; "
+            + (remedy if many else "use loss='cross_entropy'")
+        )
+    y = data.y
+    if data.classes is not None:
+        place = {name: index for index, name in enumerate(classes)}
+        table = y.new_tensor([place[name] for name in data.classes])
+        y = torch.where(y >= 0, table[y.clamp_min(0).nan_to_num().long()], y)
+    return replace(data, y=y, classes=classes)
+
+
+def _largest_class(data: Data, options: Options, soft: bool) -> Data:
+    """Rows of probabilities as their largest class. With ``soft``, the rows are kept as well."""
+    y, k = as_floats(data.y), data.y.shape[1]
+    if options.classes not in (None, k):
+        raise ValueError(
+            f"y has {k} columns, but num_classes or the head has {options.classes} classes; give "
+            "one column for each class"
+        )
+    if k > MAX_CLASSES:
+        raise ValueError(f"y has {k} columns, past the limit of {MAX_CLASSES} classes; merge some")
+    valid = sums_to_one(y)
+    if bool((wrong := _in_use(data, y) & ~valid).any()):
+        row = y.mT[wrong][0]
+        raise ValueError(
+            f"y has {k} columns, so its rows must be class probabilities, but one has the sum "
+            f"{row.sum().item():g} and the least value {row.min().item():g}; normalise them, or "
+            f"set a row without a label to {UNLABELLED}. For several tags a row use loss='logistic'"
+        )
+    chances = y.masked_fill(~valid[:, None], 1)
+    chances = chances / chances.sum(1, keepdim=True)
+    labels = chances.argmax(1).to(y.dtype) if data.var_weight is None else chances[:, 1]
+    size = y.abs().amax(1)
+    labels = torch.where(size < ABSURD, labels, size)  # an unusable row stays one
+    labels = labels.masked_fill((y == UNLABELLED).all(1), UNLABELLED)
+    return replace(
+        data,
+        y=labels[:, None],
+        soft=chances if soft else None,
+        layout=replace(data.layout, outputs=False),
+    )
+
+
+def _without_unlabelled(data: Data) -> Data:
+    """Give a row without any label weight 0, and put class 0 in the place of a missing label."""
+    if not data.y.dtype.is_signed or not bool((unlabelled := data.y == UNLABELLED).any()):
+        return data
+    labelled = ~unlabelled.all(1)
+    weights = labelled.to(data.dtype) if data.weights is None else data.weights * labelled
+    y = data.y.masked_fill(unlabelled, 0)
+    return replace(data, y=y, weights=weights, unlabelled=unlabelled)
+
+
+def _convert(data: Data, options: Options, forms: list[_Form]) -> tuple[Data, int]:
+    if options.loss not in CLASSIFYING:
+        return data, check_targets(data, options)
+    columns, many, count = data.y.shape[1], options.loss == "cross_entropy", 0
+    if any(form.names for form in forms):
+        data = _sorted_text(data, options, forms)
+        count = len(data.classes or ())
+    elif columns > 1 if many else columns == 2 and all(form.distributions for form in forms):
+        soft = many and not all(form.one_hot for form in forms)
+        data, count = _largest_class(data, options, soft), columns
+    data = _without_unlabelled(data)
+    return data, max(count, check_targets(data, options))
+
+
+def read_labels(data: Data, options: Options, shards: Shards) -> tuple[Data, int]:
+    """The data with checked targets, and how many classes its labels imply.
+
+    Classes leave as ``(B, 1, n)`` indices, and tags as ``(B, k, n)``. The form is decided from the
+    rows of all ranks: two tags may well be one-hot on one of them.
+    """
+    require_same(shards, options=options, outputs=data.y.shape[1])
+    forms = shards.share(_form_of(data, options))
+    return on_all_ranks(shards, lambda: _convert(data, options, forms))
