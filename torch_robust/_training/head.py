@@ -11,22 +11,16 @@ from torch import Tensor, nn
 from .._fit import fit
 from .._input.convert import as_tensor
 from .._input.data import is_streamed
-from .._input.options import LOSSES, check_choice
+from .._input.options import CLASSIFYING, LOSSES, check_choice
+from .._input.ranks import on_all_ranks, shards_of
+from .._input.text import Vocabulary, is_text
 from .._results.fit import Fit
-
-
-def classification_loss(outputs: int) -> str:
-    return "logistic" if outputs <= 2 else "cross_entropy"
+from .task import classification_loss, classifier_loss
 
 
 def check_loss(loss: str, outputs: int) -> None:
     check_choice("loss", loss, LOSSES)
-    possible = {
-        "squared": True,
-        "poisson": outputs == 1,
-        "cross_entropy": outputs >= 2,
-    }.get(loss, outputs <= 2)
-    if not possible:
+    if (loss == "poisson" and outputs != 1) or (loss == "cross_entropy" and outputs < 2):
         raise ValueError(
             f"loss={loss!r} cannot fit a head with {outputs} outputs; use "
             f"loss={classification_loss(outputs)!r} for classes, or loss='squared' for values"
@@ -45,9 +39,29 @@ def _check_shapes(layer: nn.Linear, features: Any, targets: Any, loss: str) -> N
     shape, wanted = tuple(np.shape(features)), layer.in_features
     if len(shape) != 2 or shape[1] != wanted:
         raise ValueError(f"features has shape {shape}, but the head needs (n, {wanted})")
-    outputs, shape = layer.out_features if loss == "squared" else 1, tuple(np.shape(targets))
-    if len(shape) > 2 or (*shape, 1)[1:2] != (outputs,):
-        raise ValueError(f"targets has shape {shape}, but the head needs (n, {outputs})")
+    outputs, shape = layer.out_features, tuple(np.shape(targets))
+    columns, remedy = [outputs], ""
+    if loss == "cross_entropy":
+        columns = [1, outputs]
+    elif loss in CLASSIFYING and outputs <= 2:
+        columns = [1, 2]
+    elif loss in CLASSIFYING:
+        remedy = f" tags under loss={loss!r}; for one class a row use loss='cross_entropy'"
+    if len(shape) > 2 or (*shape, 1, 1)[1] not in columns:
+        wanted_shapes = " or ".join(f"(n, {count})" for count in columns)
+        raise ValueError(f"targets has shape {shape}, but the head needs {wanted_shapes}{remedy}")
+
+
+def loss_for_labels(layer: nn.Linear, targets: Any, options: dict[str, Any]) -> str:
+    """The loss of a classifier that was given none. A loader's targets are taken to be classes."""
+    shards, device = shards_of(options.get("group")), layer.weight.device
+
+    def read() -> tuple[Tensor, Tensor | None]:
+        labels = Vocabulary().encode("targets", [] if targets is None else targets, device)
+        trials = options.get("var_weight")
+        return labels, None if trials is None else as_tensor("var_weight", trials).to(device)
+
+    return classifier_loss(*on_all_ranks(shards, read), layer.out_features, shards)
 
 
 def fit_head(layer: nn.Linear, features: Any, targets: Any, loss: str, **options: Any) -> Fit:
@@ -55,8 +69,9 @@ def fit_head(layer: nn.Linear, features: Any, targets: Any, loss: str, **options
     check_loss(loss, layer.out_features)
     check_writable(layer, options)
     device = layer.weight.device
-    if targets is not None and not (hasattr(features, "columns") and device.type == "cpu"):
-        targets = as_tensor("targets", targets, device)  # beside a frame, fit compares the indexes
+    framed = hasattr(features, "columns") and device.type == "cpu"  # fit compares the indexes
+    if targets is not None and not framed and not is_text(targets):
+        targets = as_tensor("targets", targets, device)
     if not is_streamed(features, targets) and not hasattr(features, "columns"):
         features = as_tensor("features", features, device)
     if targets is not None and options.get("group") is None:
@@ -66,7 +81,7 @@ def fit_head(layer: nn.Linear, features: Any, targets: Any, loss: str, **options
     result = fit(features, targets, loss, bias=layer.bias is not None, **options)
     weight = result.coef.detach().reshape(-1, result.coef.shape[-1])
     bias = result.intercept.detach().reshape(-1)
-    if loss in ("logistic", "hinge") and layer.out_features == 2:
+    if loss in ("logistic", "hinge") and layer.out_features == 2 and len(weight) == 1:
         weight, bias = torch.cat([-weight, weight]) / 2, torch.cat([-bias, bias]) / 2
     _write(layer, weight.to(layer.weight), bias.to(layer.weight))
     return result

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from operator import length_hint
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,18 +17,41 @@ from .._input.convert import as_tensor
 from .._input.loaders import covered_indices, over_indices, start_reading
 from .._input.options import PER_ROW
 from .._input.ranks import on_all_ranks, shards_of
+from .._input.text import Vocabulary
 from .._results.fit import Fit
 from .batches import Unpack, call, evaluating, find_head, moved, unpack_batch, unwrapped
-from .head import check_loss, check_writable, classification_loss, fit_head
+from .head import check_loss, check_writable, fit_head
+from .positions import Positions, longest
+from .task import classification_loss, guess_loss
+
+
+class _Collected(NamedTuple):
+    """The head's inputs and the targets as rows, and each batch's ``(samples, ...)`` of them."""
+
+    features: Tensor
+    targets: Tensor
+    batches: list[torch.Size]
+    vocabulary: Vocabulary
+
+
+def _rows_of(calls: list[Tensor], target: Tensor) -> torch.Size:
+    rows = calls[0].shape[:-1] if len(calls) == 1 else None
+    if not rows or rows not in (target.shape, target.shape[:-1]):
+        raise ValueError(
+            f"for targets of shape {tuple(target.shape)} the head received "
+            f"{[tuple(c.shape) for c in calls]}; it must be called once, on one row each: "
+            "(batch, ..., d) for targets of (batch, ...) or (batch, ..., k)"
+        )
+    return rows
 
 
 def _collect(
     model: nn.Module, head: nn.Linear, batches: Iterable[Any], unpack: Unpack, progress: bool
-) -> tuple[Tensor, Tensor]:
-    """The head's inputs and the targets, from one pass."""
+) -> _Collected:
+    """One pass over the batches."""
     device = next(model.parameters()).device
     calls: list[Tensor] = []
-    features, targets = [], []
+    features, targets, shapes, vocabulary = [], [], [], Vocabulary()
     total = (
         length_hint(batches)
         if not isinstance(getattr(batches, "dataset", None), IterableDataset)
@@ -42,38 +65,33 @@ def _collect(
             inputs, target = unpack(batch)
             calls.clear()
             call(model, moved(inputs, device))
-            target = as_tensor("targets", target).to(head.weight.device)
-            if len(calls) != 1 or calls[0].shape != (len(target), head.in_features):
-                raise ValueError(
-                    f"for a batch of {len(target)} rows the head received "
-                    f"{[tuple(c.shape) for c in calls]}; it must be called once, on one row each"
-                )
-            features.append(calls[0].clone())
-            targets.append(target.clone())
+            target = vocabulary.encode("targets", target).to(head.weight.device)
+            shapes.append(_rows_of(calls, target))
+            features.append(calls[0].flatten(0, -2).clone())
+            targets.append(target.flatten(0, len(shapes[-1]) - 1).clone())
     if not features:
         raise ValueError("loader yielded no rows; pass some data")
-    return torch.cat(features), torch.cat(targets)
+    return _Collected(torch.cat(features), torch.cat(targets), shapes, vocabulary)
 
 
-def _guess_loss(targets: Tensor, outputs: int, shards: Shards) -> str:
-    """Classification for one label per row and several outputs, or for targets of 0 and 1."""
-    labels = targets.ndim == 1 or targets.shape[1] == 1
-    binary = bool(((targets == 0) | (targets == 1) | targets.isnan()).all())
-    signs = not targets.is_floating_point() and bool((targets.long().abs() == 1).all())
-    if labels and (outputs > 1 or all(shards.share(binary or signs))):
-        return classification_loss(outputs)
-    return "squared"
+def _check_lengths(options: dict[str, Any], size: int) -> None:
+    """What can be refused before the pass over the data."""
+    for name in PER_ROW:
+        if options.get(name) is not None:
+            shape = tuple(as_tensor(name, options[name]).shape)
+            if shape[:1] != (size,):
+                raise ValueError(f"{name} has shape {shape}, not ({size},); give one per sample")
 
 
-def _by_dataset_index(result: Fit, indices: Sequence[int], size: int, shards: Shards) -> Fit:
-    """Per-row results for the whole dataset. Rows that the loader leaves out have weight 0."""
-    index = torch.as_tensor(indices, dtype=torch.long, device=result.scores.device)
-    drawn = shards.add(index.new_zeros(size).index_fill_(0, index, 1)) > 0
+def _tabulated(result: Fit, positions: Positions, shards: Shards) -> Fit:
+    """Per-row results by sample and position. Rows that the loader leaves out have weight 0."""
+    drawn = shards.add(positions.scatter(torch.ones_like(positions.index))) > 0
 
     def spread(values: Tensor, absent: float) -> Tensor:
         numbers = values if values.is_floating_point() else values.long()
-        whole = shards.add(numbers.new_zeros(size).index_copy_(0, index, numbers))
-        return whole.masked_fill_(~drawn, absent).to(values.dtype)
+        whole = shards.add(positions.scatter(numbers))
+        left_out = ~drawn if values.ndim == 1 else ~drawn[..., None]
+        return whole.masked_fill_(left_out, absent).to(values.dtype)
 
     labels = result.suggested_labels
     return replace(
@@ -102,6 +120,10 @@ def fit_probe(
     One pass in eval mode collects the layer's inputs. A DataLoader is read in dataset order
     whatever its sampler's order, so the per-row results are by dataset index.
 
+    A head that receives ``(batch, ..., d)``, with targets ``(batch, ...)``, is fitted on every
+    position. Per-row results are then ``(size, longest)``, or have the largest extent of each of
+    several dimensions. Positions past the end of a sample's batch count as left out.
+
     With a ``DistributedSampler``, call this on every rank. Each collects its own shard, the fit
     runs across them, and every rank gets the same weights and the whole dataset's results.
 
@@ -110,15 +132,17 @@ def fit_probe(
         head_name: the layer's name, as in ``named_modules``.
         loader: batches of ``(inputs, targets, ...)``, or dicts with the targets under ``y``,
             ``label(s)`` or ``target(s)``.
-        loss: as in ``fit``. ``"auto"`` is classification if there is one label per row for
-            several outputs, or the targets are all 0 or 1, and otherwise ``"squared"``.
+        loss: as in ``fit``. ``"auto"`` is classification for text, for one label per row and
+            several outputs, for targets that are all 0 or 1, for rows that sum to 1, and for shares
+            of ``var_weight`` trials. Columns that are nearly labels raise a ``ValueError``, and all
+            other targets get ``"squared"``.
         unpack: maps any other batch to ``(inputs, targets)``. A tuple of inputs is passed to the
             model as arguments, and a dict as keywords.
         group: the process group to fit across, if it is not the default one, or if each rank
             has a dataset of its own. In that case each gets the results of its own rows.
         progress: whether to show a progress bar.
         **options: passed to ``fit``; ``sample_weight``, ``offset`` and ``var_weight`` are by
-            dataset index.
+            dataset index, and may be by position too.
 
     Example:
         >>> from torch.utils.data import DataLoader, TensorDataset
@@ -135,7 +159,7 @@ def fit_probe(
     shards = default_shards() if sampled and group is None else shards_of(group)
     indexed = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
 
-    def collect() -> tuple[nn.Linear, Sequence[int], Tensor, Tensor]:
+    def collect() -> tuple[nn.Linear, Sequence[int], _Collected]:
         head = find_head(model, head_name)
         check_writable(head, options)
         if loss != "auto":
@@ -145,25 +169,36 @@ def fit_probe(
         if indexed and isinstance(loader, DataLoader):
             indices = covered_indices(loader)
             batches = over_indices(loader, indices)
-            for name in PER_ROW:
-                if options.get(name) is not None:
-                    values = as_tensor(name, options[name])
-                    if values.shape != (size,):
-                        raise ValueError(f"{name} has shape {tuple(values.shape)}, not ({size},)")
-                    options[name] = values[list(indices)].to(head.weight.device)
+            _check_lengths(options, len(loader.dataset))  # type: ignore[arg-type]
         shown = progress and shards.rank == 0
-        features, targets = _collect(model, head, batches, unpack or unpack_batch, shown)
-        if indexed and len(features) != len(indices):
+        rows = _collect(model, head, batches, unpack or unpack_batch, shown)
+        count = sum(batch[0] for batch in rows.batches)
+        if indexed and count != len(indices):
             raise ValueError(
-                f"loader gave {len(features)} rows for {len(indices)} dataset indices; its "
+                f"loader gave {count} rows for {len(indices)} dataset indices; its "
                 "collate_fn must keep one row for each"
             )
-        return head, indices, features, targets
+        return head, indices if indexed else range(count), rows
 
-    size = len(loader.dataset) if indexed else 0  # type: ignore[attr-defined]
-    head, indices, features, targets = on_all_ranks(shards, collect)
-    chosen = _guess_loss(targets, head.out_features, shards) if loss == "auto" else loss
-    result = fit_head(head, features, targets, chosen, group=shards.group, **options)
-    if not indexed:
-        return result
-    return _by_dataset_index(result, indices, size, shards if sampled else shards_of(None))
+    head, indices, rows = on_all_ranks(shards, collect)
+    size = len(loader.dataset) if indexed else len(indices)  # type: ignore[attr-defined]
+    sharing = shards if sampled and indexed else shards_of(None)
+    shapes = [batch[1:] for theirs in sharing.share(rows.batches) for batch in theirs]
+
+    def place() -> tuple[Positions, bool]:
+        samples = torch.as_tensor(indices, dtype=torch.long, device=head.weight.device)
+        positions = Positions.of(rows.batches, samples, (size, *longest(shapes)))
+        for name in PER_ROW:
+            if options.get(name) is not None:
+                options[name] = positions.gather(name, as_tensor(name, options[name]))
+        return positions, rows.vocabulary.names is not None
+
+    positions, text = on_all_ranks(shards, place)
+    if loss == "auto" and any(shards.share(text)):
+        loss = classification_loss(head.out_features)
+    elif loss == "auto":
+        trials, declared = options.get("var_weight"), getattr(head, "loss", None)
+        loss = guess_loss(rows.targets, trials, head.out_features, declared, shards)
+    targets = rows.vocabulary.decode(rows.targets) if text else rows.targets
+    result = fit_head(head, rows.features, targets, loss, group=shards.group, **options)
+    return _tabulated(result, positions, sharing)

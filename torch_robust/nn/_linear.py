@@ -10,11 +10,13 @@ from torch import nn
 
 from .._input.options import check_choice
 from .._results.fit import Fit
-from .._training.head import check_loss, classification_loss, fit_head
+from .._training.head import check_loss, fit_head, loss_for_labels
+from .._training.task import classification_loss
 
 
 class _Head(nn.Linear):
     loss = "squared"
+    _automatic = False  # whether the form of the labels may choose another loss
 
     @classmethod
     def from_linear(cls, layer: nn.Linear, **kwargs: Any) -> Self:
@@ -31,6 +33,8 @@ class _Head(nn.Linear):
 
         ``options`` are those of :func:`torch_robust.fit`. On an error the old weights stay.
         """
+        if self._automatic and "loss" not in options:
+            options["loss"] = loss_for_labels(self, targets, options)
         return fit_head(self, features, targets, options.pop("loss", self.loss), **options)
 
 
@@ -52,12 +56,13 @@ class RobustClassifier(_Head):
 
     Args:
         in_features: the number of features.
-        out_features: the number of classes, or 1 for the single logit of two classes.
+        out_features: the number of classes or of tags, or 1 for the single logit of two classes.
         bias: whether there is an intercept.
         device: as for ``nn.Linear``.
         dtype: as for ``nn.Linear``.
-        loss: ``"logistic"`` or ``"hinge"`` for two classes, or ``"cross_entropy"``. ``"auto"``
-            is logistic for two classes and cross-entropy for more.
+        loss: ``"logistic"`` or ``"hinge"`` for two classes or for tags, or ``"cross_entropy"``.
+            ``"auto"`` is logistic for two classes and for tags, and cross-entropy for more classes
+            and for soft labels.
     """
 
     def __init__(
@@ -71,10 +76,11 @@ class RobustClassifier(_Head):
         loss: str = "auto",
     ) -> None:
         check_choice("loss", loss, ("auto", "logistic", "hinge", "cross_entropy"))
-        loss = classification_loss(out_features) if loss == "auto" else loss
+        automatic = loss == "auto"
+        loss = classification_loss(out_features) if automatic else loss
         check_loss(loss, out_features)
         super().__init__(in_features, out_features, bias, device, dtype)
-        self.loss = loss
+        self.loss, self._automatic = loss, automatic
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, loss={self.loss!r}"
