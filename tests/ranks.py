@@ -82,6 +82,39 @@ def probes():
         assert_close(model.module[0].weight.flatten(), expected.coef.flatten(), rtol=0, atol=0.02)
 
 
+def labels():
+    x, y, *_ = classes(300, 4, 3, share=0.1, gap=8.0)
+    order, group = y.argsort(stable=True), dist.group.WORLD
+    x, y = x[order], y[order]  # rank 0 sees one class only
+    one_hot, words = nn.functional.one_hot(y).double(), [["c", "a", "b"][i] for i in y]
+    tags = torch.stack([y == 0, (y > 0) & (x[:, 0] > 0)], 1).long()  # one-hot on rank 0
+    tags[-5:, 0] = -100
+    smoothed = torch.cat([one_hot[:50], 0.9 * one_hot[50:] + 0.1 / 3])
+    for targets, loss in (
+        (words, "cross_entropy"),
+        (smoothed, "cross_entropy"),
+        (tags, "logistic"),
+    ):
+        expected = tr.fit(x, targets, loss)
+        for cut in (50, 0):
+            fit = tr.fit(mine(x, cut), mine(targets, cut), loss, group=group)
+            assert_close(fit.coef, expected.coef, rtol=0, atol=0.02)
+            assert_close(fit.contamination, expected.contamination)
+            assert fit.classes == expected.classes
+    with pytest.raises(ValueError, match="text on some ranks"):
+        tr.fit(x, words if dist.get_rank() else y, "cross_entropy", group=group)
+
+    def pad(samples):
+        return [nn.utils.rnn.pad_sequence(part, True, -100) for part in zip(*samples, strict=True)]
+
+    rows = list(zip(x.split([4, 6] * 30), y.split([4, 6] * 30), strict=True))
+    batches = DataLoader(rows, 8, sampler=DistributedSampler(rows), collate_fn=pad)
+    fit = tr.fit_probe(nn.Sequential(nn.Linear(4, 3)).double(), "0", batches, progress=False)
+    assert fit.outliers.shape == (60, 6) and not fit.weights[::2, 4:].any()
+    flags = torch.cat([fit.outliers[i, : len(row[1])] for i, row in enumerate(rows)])
+    assert f1(flags, tr.fit(x, y, "cross_entropy").outliers) > 0.95
+
+
 def metrics():
     x, y, truth, _ = regression(200, 3)
     for make in (tr.metrics.TrimmedError, tr.metrics.EstimatedContamination):
