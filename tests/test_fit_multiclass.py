@@ -3,6 +3,7 @@ import pytest
 import torch
 from planted import classes, f1, randn, unit
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
 from torch.testing import assert_close
 
 import torch_robust as tr
@@ -99,7 +100,7 @@ def test_a_batch_equals_its_problems_alone():
     assert_close(together.coef[1], tr.fit(*parts[1][:2], "cross_entropy").coef)
 
 
-def test_real_crowd_labels(data_folder):
+def test_real_crowd_labels_are_ranked(data_folder):
     data = np.load(data_folder / "noisy_ag_news.npz")
     fit = tr.fit(data["x_train"], data["y_train"], "cross_entropy")
-    assert f1(fit.outliers, torch.tensor(data["y_train"] != data["y_train_clean"])) > 0.4
+    assert roc_auc_score(data["y_train"] != data["y_train_clean"], fit.scores) > 0.83

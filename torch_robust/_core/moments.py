@@ -53,8 +53,7 @@ def without_dead_columns(variances: Tensor) -> Tensor:
     if variances.shape[-1] < 64:
         return variances
     typical = quantile(variances, variances.sign(), 0.5)[..., None]
-    few = (variances < typical / 100).logical_and(variances > 0).sum(-1, True) < variances.shape[
-        -1
-    ] / 10
-    alike = few & (variances.amax(-1, True) < 1e4 * typical)
-    return variances.maximum(typical / 10 * alike * variances.sign())
+    tiny = (variances < typical / 100) & (variances > 0)
+    few = tiny.sum(-1, keepdim=True) < variances.shape[-1] / 10
+    alike = variances.amax(-1, keepdim=True) < 1e4 * typical
+    return variances.maximum(typical / 10 * (tiny & few & alike))

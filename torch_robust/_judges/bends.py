@@ -29,7 +29,7 @@ _KNOTS = (-2.0, -1.0, 0.0, 1.0, 2.0, 4.0)  # of the spline, in spreads of the li
 _MOST_WAVES, _ROWS_PER_WAVE = 64, 20
 _STIFFNESS = 0.3  # ridge per function, so that together they are expected to be as large as noise
 _LEAST_STRENGTH = 0.01  # keeps the ridge finite
-_CENTRAL = 4.0  # spreads from the medians, in the root mean square over the columns
+_CENTRAL = 3.5  # usual distances from the columns' medians
 _SIGNIFICANT = 2.0  # standard errors, a level of 0.05
 _SMOOTHING = 30.0  # rows' worth of belief that a gentle function says nothing about the noise
 
@@ -135,7 +135,7 @@ def bend_of(
     if clip:
         limit = (residuals.abs() * kept.sign()[:, None]).amax(-1, keepdim=True)
         kept, residuals = sample.weights * columns.near, residuals.clamp(-limit, limit)
-    kept = kept * (columns.distance < _CENTRAL)
+    kept = kept * (columns.distance < _CENTRAL * columns.usual)
     straight, shares = replace(sample, y=residuals), kept[:, None]
     factor = sample.factor(sample.rows.gram(kept), sample.ridge(kept))
     z = straight.residuals(ls.solve(straight, kept, factor, steps=1))

@@ -9,11 +9,13 @@ import torch
 from .._core.problem import Problem
 from .._input.options import TRIMMING, Options
 from .._input.screen import Screened
+from .._solvers.classifier import fit_classifier
 from .._solvers.plain import Model, fit_plain
 from ..functional._solution import Estimate
 from ..functional._torrent_hd import expand
 from . import filtered, trimming
-from .labels import binary, multiclass
+from .labels import proposal as labels
+from .labels.judge import judge_labels, unjudged
 from .targets import counts, proposal, shares, values
 from .targets.judge import judge_targets
 from .targets.noise import Noise
@@ -23,7 +25,7 @@ from .verdict import Verdict, all_clean
 class Start(NamedTuple):
     """What a judge begins with, if any row is to be judged, and a named method's own answer."""
 
-    proposal: proposal.Proposal | binary.Proposal | multiclass.Proposal | None = None
+    proposal: proposal.Proposal | labels.Proposal | None = None
     estimate: Estimate | None = None
     support: torch.Tensor | None = None
 
@@ -58,8 +60,8 @@ def _filtered_start(screened: Screened, options: Options, automatic: Start) -> S
         estimate = filtered.fast_regression(problem, pilot, bound)
     else:
         estimate = filtered.accelerate(problem, options.loss, pilot, bound)
-    if isinstance(first, binary.Proposal):
-        return Start(binary.starting_at(first, estimate.theta), estimate)
+    if isinstance(first, labels.Proposal):
+        return Start(labels.starting_at(first, estimate.theta), estimate)
     assert isinstance(first, proposal.Proposal)
     return Start(proposal.starting_at(first, estimate.theta), estimate)
 
@@ -73,23 +75,21 @@ def start(screened: Screened, options: Options) -> Start:
     if noise := _noise(problem, options.loss):
         automatic = Start(proposal.propose(noise, _as_judged(problem, noise)))
     else:
-        labels = multiclass if options.loss == "cross_entropy" else binary
         automatic = Start(labels.propose(problem, options))
     return automatic if options.method == "auto" else _filtered_start(screened, options, automatic)
 
 
 def judge(screened: Screened, options: Options, start: Start) -> Verdict:
     (problem, units), bound = trimming.narrowed(screened, start.support), options.contamination
-    if isinstance(start.proposal, multiclass.Proposal):
-        verdict = multiclass.judge(problem, start.proposal, options)
-    elif isinstance(start.proposal, binary.Proposal):
-        verdict = binary.judge(problem, start.proposal, bound)
-    elif start.proposal is not None and (noise := _noise(problem, options.loss)):
+    noise = _noise(problem, options.loss)
+    if isinstance(start.proposal, labels.Proposal):
+        verdict = judge_labels(screened, options, start.proposal)
+    elif noise is None:
+        verdict = unjudged(screened, options)
+    elif isinstance(start.proposal, proposal.Proposal):
         verdict = judge_targets(noise, _as_judged(problem, noise), start.proposal, units, bound)
     elif start.estimate is not None:
         verdict = trimming.judge_quota(problem, units, start.estimate)
-    elif options.loss == "cross_entropy":
-        verdict = multiclass.unjudged(problem, options)
     else:
         verdict = all_clean(problem.weights)
     if start.estimate is None:
@@ -102,15 +102,8 @@ def judge(screened: Screened, options: Options, start: Start) -> Verdict:
 
 
 def solve(screened: Screened, options: Options, verdict: Verdict) -> Model:
-    if verdict.probe is not None and verdict.soft_labels is not None:
-        # An automatic penalty is itself known only roughly; a given one asks for its exact optimum.
-        solver, probe = verdict.probe
-        probe = solver.solve(
-            verdict.soft_labels, probe, 1e-4 if options.l2 is None else 1e-11, 1000
-        )
-        theta = probe.theta - probe.theta.mean(1, keepdim=True)
-        one = torch.ones_like(theta[..., 0])
-        return Model(theta, verdict.weights, probe.l2, one, probe.converged, probe.n_iter)
+    if verdict.lesson is not None:
+        return fit_classifier(screened.problem, options, verdict.lesson)
     problem, units = trimming.narrowed(screened, verdict.support)
     model = fit_plain(problem, options, verdict.weights, verdict.theta)
     variance = model.variance if verdict.variance is None else verdict.variance

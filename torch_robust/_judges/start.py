@@ -18,7 +18,7 @@ from .._solvers.penalty import ridge_on
 from .._solvers.plain import spare_rows
 from ..functional._torrent import random_start, run_torrent, trimmed_objective
 
-_FAR = 1e3  # spreads; a row this far out in one column would swamp the others in a Gram matrix
+_FAR = 1e3  # usual distances; a row this far out in a column would swamp a Gram matrix
 _USUAL = 3.0  # spreads of the targets about their median
 WILD = 4.0  # standard deviations of the noise, beyond which a row disagrees with a start
 LEAST_SD = 1e-4  # in spreads of the targets, for exact fits and ties
@@ -36,6 +36,7 @@ class Columns(NamedTuple):
         dummy: ``(B, d)``, whether a column is an indicator.
         distance: ``(B, n)`` of each row from the medians, as a root mean square of spreads.
         near: ``(B, n)``, whether no column puts the row far out.
+        usual: ``(B, 1)`` distance that most rows are within; far over 1 if columns are sparse.
     """
 
     centre: Tensor
@@ -43,11 +44,12 @@ class Columns(NamedTuple):
     dummy: Tensor
     distance: Tensor
     near: Tensor
+    usual: Tensor
 
     def is_near(self, x: Tensor) -> Tensor:
         """:attr:`near` for other ``(B, n, p)`` rows."""
         features = x[..., : self.centre.shape[1]].mT
-        return (features - self.centre).abs_().div_(self.spread).amax(1) < _FAR
+        return (features - self.centre).abs_().div_(self.spread).amax(1) < _FAR * self.usual
 
 
 def columns_of(sample: Problem) -> Columns:
@@ -62,7 +64,9 @@ def columns_of(sample: Problem) -> Columns:
     # Two values lie at 0 and at one median deviation, which the spread is a multiple of.
     third = (squares > 0) & ((squares * MAD_TO_SD**2 - 1).abs_() > 1e-3)
     dummy = (third * sample.weights[:, None]).sum(-1) == 0
-    return Columns(centre, spread, dummy, squares.mean(1).sqrt(), squares.amax(1) < _FAR**2)
+    distance = squares.mean(1).sqrt()
+    usual = quantile(distance, sample.weights, 0.75).clamp_min(1)[:, None]
+    return Columns(centre, spread, dummy, distance, squares.amax(1) < (_FAR * usual) ** 2, usual)
 
 
 def usual_targets(sample: Problem) -> Tensor:

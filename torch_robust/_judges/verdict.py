@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._solvers.probe import Probe, Solver
+from .._solvers.classifier import Lesson
 
 
 class Verdict(NamedTuple):
@@ -27,8 +27,7 @@ class Verdict(NamedTuple):
         support: ``(B, s)`` columns of a sparse fit.
         flips: ``(B, 2)`` rates at which binary labels were flipped.
         labels: ``(B, n)`` most probable true classes.
-        soft_labels: ``(B, k, n)`` weighted chances of each class, to train on.
-        probe: a many-class fit near the answer, with its penalty.
+        lesson: the soft labels to train on, and the penalty that suits them.
     """
 
     weights: Tensor
@@ -44,8 +43,7 @@ class Verdict(NamedTuple):
     support: Tensor | None = None
     flips: Tensor | None = None
     labels: Tensor | None = None
-    soft_labels: Tensor | None = None
-    probe: tuple[Solver, Probe] | None = None
+    lesson: Lesson | None = None
 
 
 def all_clean(weights: Tensor) -> Verdict:

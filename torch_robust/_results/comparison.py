@@ -12,8 +12,10 @@ from .._input.options import Options
 from .._input.screen import Screened
 from .._judges import scale
 from .._judges.labels import noise
+from .._judges.labels.judge import given_targets
 from .._judges.trimming import narrowed
 from .._judges.verdict import Verdict
+from .._solvers.classifier import fit_classifier
 from .._solvers.losses import LOSSES, signed
 from .._solvers.plain import Model, constant_rate, minimise, spare_rows
 from ..functional._torrent_hd import expand
@@ -24,12 +26,11 @@ _BACKGROUND = 0.01  # wrong labels expected in data that shows no sign of any
 def _plain_fit(screened: Screened, options: Options, verdict: Verdict, model: Model) -> Tensor:
     """A rough fit of all usable rows, with the answer's penalty and columns."""
     problem = screened.problem
-    if verdict.probe is not None:
-        solver, probe = verdict.probe
-        k = model.theta.shape[1]
-        targets = noise.one_hot(problem.y[:, 0].clamp(0, k - 1).long(), problem.weights, k)
-        theta = solver.solve(targets, probe._replace(theta=model.theta), 1e-2, 10).theta
-        return theta - theta.mean(1, keepdim=True)
+    if verdict.lesson is not None:
+        targets = given_targets(screened, problem.weights, verdict.lesson.targets.shape[1])
+        return fit_classifier(
+            problem, options, verdict.lesson._replace(targets=targets), True
+        ).theta
     if verdict.support is not None:
         narrow = narrowed(screened, verdict.support)[0]
         return expand(problem, verdict.support, minimise(narrow, "squared", narrow.zeros())[0])

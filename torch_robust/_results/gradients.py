@@ -14,6 +14,7 @@ from .._input.options import Options
 from .._input.screen import Screened, less_offset
 from .._solvers import least_squares as ls
 from .._solvers.losses import LOSSES
+from .._solvers.penalty import prior_variances
 from .._solvers.plain import Model
 
 
@@ -23,7 +24,9 @@ def is_differentiable(data: Data, options: Options) -> bool:
     return wanted and smooth and torch.is_grad_enabled()
 
 
-def attach(data: Data, options: Options, screened: Screened, model: Model) -> Tensor:
+def attach(
+    data: Data, options: Options, screened: Screened, model: Model, flagged: Tensor
+) -> Tensor:
     """``model.theta``, unchanged in value, as a function of the caller's ``x`` and ``y``.
 
     The gradient of the objective is zero at the fit, so a change of the data moves the fit by
@@ -35,18 +38,20 @@ def attach(data: Data, options: Options, screened: Screened, model: Model) -> Te
     weights = model.weights
     dropped = (weights == 0) | screened.hopeless[:, None]
     x = (data.x.to(dtype) - screened.centre[:, None]).masked_fill(dropped[..., None], 0)
+    x = torch.where(flagged[..., None], x.detach(), x)  # they may still teach their true class
     y = data.y
     if options.loss == "squared" and data.offset is not None:
         y = less_offset(y, data.offset)
     if options.loss == "poisson" and screened.exposure is not None:
         y = y * screened.exposure[:, None]
     y = (y.to(dtype) - screened.y_centre[..., None]) / screened.y_scale[..., None]
-    if options.loss == "logistic" and data.var_weight is None:
-        y = screened.problem.y
+    if model.labels is not None:
+        y = model.labels
     rows = Rows(x, dtype, ones=options.bias)
     problem = replace(screened.problem, rows=rows, l2=model.l2)
     if options.l2 is None:  # an automatic penalty follows the columns' variances
-        variances = ls.column_variances(problem, weights)
+        pooled = torch.zeros_like(screened.hopeless) if model.pooled is None else model.pooled
+        variances = prior_variances(problem, weights, pooled)
         problem = replace(problem, l2=model.l2 / positive(variances.detach()) * variances)
     margins, ridge = problem.margins(theta), problem.ridge(weights)
     slopes = loss.slope(margins, y.masked_fill(dropped[:, None], 0))

@@ -62,7 +62,7 @@ def given_weights(data: Data, like: Tensor) -> Tensor:
 def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Model) -> Report:
     options, shards, theta = job.options, job.shards, model.theta
     if is_differentiable(data, options) and shards.size == 1:
-        theta = attach(data, options, screened, model)
+        theta = attach(data, options, screened, model, verdict.outliers)
     coef, intercept = screened.original(theta)
     failed = screened.hopeless | ~model.theta.isfinite().all(-1).all(-1)
     given = given_weights(data, verdict.weights)

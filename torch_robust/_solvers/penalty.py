@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import loop
-from .._core.numeric import positive
+from .._core.numeric import choose, positive
 from .._core.problem import Problem
 from . import least_squares as ls
 from .losses import Loss
@@ -47,10 +47,34 @@ def ridge_on(problem: Problem, kept: Tensor) -> Tensor:
     return _cross_validated(problem, weights)[:, None] * ls.column_variances(problem, weights)
 
 
+def prior_variances(problem: Problem, kept: Tensor, pooled: Tensor) -> Tensor:
+    """``(B, p)`` squared scales of the columns: their own, or where ``pooled`` their mean."""
+    variances = ls.column_variances(problem, kept)
+    mean = variances.sum(-1, keepdim=True) / problem.d
+    shared = torch.nn.functional.pad(mean.expand(-1, problem.d), (0, int(problem.bias)))
+    return choose(pooled, shared, variances)
+
+
+class Penalty(NamedTuple):
+    """A Gaussian prior's ``(B,)`` precision per scaled coefficient, and if scales are pooled."""
+
+    precision: Tensor
+    pooled: Tensor
+
+    def ridge(self, problem: Problem, kept: Tensor) -> Tensor:
+        """``(B, p)``, on the scale of a sum over the rows."""
+        return self.precision[:, None] * prior_variances(problem, kept, self.pooled)
+
+
 def with_prior(problem: Problem, precision: Tensor, kept: Tensor) -> Problem:
     """The problem with a Gaussian prior of ``(B,)`` precision on each standardised coefficient."""
     strength = precision / problem.shards.sum(kept)
     return replace(problem, l2=strength[:, None] * ls.column_variances(problem, kept))
+
+
+def has_few_rows(problem: Problem) -> Tensor:
+    """Whether a GLM's penalty matters enough to be chosen from the data."""
+    return problem.total < max(20 * problem.p, problem.p**2 / 2)
 
 
 def choose_prior(problem: Problem, loss: Loss, theta: Tensor) -> Tensor:
@@ -70,9 +94,8 @@ def choose_prior(problem: Problem, loss: Loss, theta: Tensor) -> Tensor:
             precision = (used / positive(size)).clamp_min(_WEAK_PRIOR).minimum(problem.total)
         return _Prior(precision.log2().round().exp2(), theta)
 
-    scarce = problem.total < max(20 * problem.p, problem.p**2 / 2)
     weak = _Prior(torch.full_like(problem.total, _WEAK_PRIOR), theta)
-    return loop.revise(scarce, by_evidence, problem, weak).precision
+    return loop.revise(has_few_rows(problem), by_evidence, problem, weak).precision
 
 
 class _Prior(NamedTuple):

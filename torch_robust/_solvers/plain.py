@@ -1,4 +1,4 @@
-"""The ordinary weighted fit, for every loss with one margin per output."""
+"""The ordinary weighted fit, of values, counts and shares."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ class Model(NamedTuple):
         variance: ``(B, k)`` of the noise, or the dispersion; 1 for labels.
         converged: ``(B,)``.
         n_iter: ``(B,)``.
+        labels: ``(B, 1, n)`` soft labels that a two-class fit learned from.
+        pooled: ``(B,)``, whether its automatic penalty gives all columns one scale.
     """
 
     theta: Tensor
@@ -36,6 +38,8 @@ class Model(NamedTuple):
     variance: Tensor
     converged: Tensor
     n_iter: Tensor
+    labels: Tensor | None = None
+    pooled: Tensor | None = None
 
 
 def spare_rows(problem: Problem, kept: Tensor) -> Tensor:
@@ -60,9 +64,7 @@ def _penalised(problem: Problem, options: Options, kept: Tensor, theta: Tensor) 
     if options.l2 is not None or options.sparsity is not None:
         return final
     if options.loss != "squared":
-        prior = choose_prior(final, LOSSES[options.loss.replace("hinge", "logistic")], theta)
-        # The hinge's margins are about half the logistic's for the same data.
-        return with_prior(final, prior * (4 if options.loss == "hinge" else 1), final.weights)
+        return with_prior(final, choose_prior(final, LOSSES[options.loss], theta), final.weights)
     scarce = problem.total < problem.p * (1 if options.contamination == 0 else 2)
     if not bool(scarce.any()):
         return final
@@ -85,8 +87,6 @@ def minimise(
 
 def _dispersion(final: Problem, loss: str, kept: Tensor, theta: Tensor) -> Tensor:
     """Pearson's, which for counts and shares is at least 1."""
-    if loss != "squared" and loss != "poisson" and final.exposure is None:
-        return torch.ones_like(theta[..., 0])
     margins = final.margins(theta)
     squares = LOSSES[loss].slope(margins, final.y).square_() / positive(
         LOSSES[loss].curvature(margins)

@@ -1,86 +1,179 @@
-"""The softmax fit of a probe, with its penalty chosen from the data."""
+"""The softmax fit of a probe, and its penalty by cross-validation.
+
+Two penalties compete. One is on standardised columns, as suits a table. The other is *pooled*: all
+columns share one scale, as suits an embedding, whose small columns are mostly noise.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.linalg import Factor, factorize
-from .._core.numeric import positive
+from .._core import loop
+from .._core.linalg import factorize
+from .._core.numeric import uniform
 from .._core.problem import Problem
-from .softmax import fit_softmax
+from .least_squares import column_variances
+from .penalty import Penalty
+from .softmax import Labels, fit_softmax, logits_of
 
-_EVIDENCE_ROUNDS, _EVIDENCE_STEPS = 3, 5
+FOLDS = 4
+_STRONGEST, _RATIO, _PENALTIES = 3.0**7, 3.0, 12  # the path of precisions
+_ROUGH, _ROUGH_STEPS = 1e-4, 12  # along that path, each fit starts from the one before
+_WORTHWHILE = 2e-3  # nats per row, for a weaker penalty
+_LEAST_CHANCE = 1e-6  # so that one hopeless row cannot choose the penalty
+MANY_COLUMNS = 32  # with fewer, the columns are taken to have units of their own
 
 
 class Probe(NamedTuple):
-    """``precision`` is the prior's, per standardised coefficient; ``curvature`` a class's mean."""
+    """``(B, F * k, p)`` parameters of ``F`` fits, and how their solver ended."""
 
     theta: Tensor
-    precision: Tensor
-    curvature: Tensor
-    l2: Tensor
     converged: Tensor
     n_iter: Tensor
 
 
-@dataclass(frozen=True)
-class Solver:
-    """Fits soft labels on one design.
+def constant_probe(problem: Problem, labels: Labels) -> Tensor:
+    """The classes' frequencies alone."""
+    sizes = problem.shards.inner(labels.weights, labels.chances)
+    theta = problem.rows.zeros(*sizes.shape[1:], problem.p)
+    if problem.bias:
+        logs = (sizes + 1e-3).log()
+        theta[..., -1] = logs - logs.mean(-1, keepdim=True)
+    return theta.flatten(1, 2)
+
+
+def fit_probes(
+    problem: Problem,
+    labels: Labels,
+    ridge: Tensor,
+    moment: Tensor,
+    theta: Tensor,
+    tol: float,
+    max_iter: int,
+) -> Probe:
+    """Fit from ``theta``, under a ``(B, p)`` ridge on the sum over the rows.
+
+    ``moment`` is the rows' ``(B, p, p)`` second moment, or a subsample's; it only preconditions.
+    """
+    k = labels.chances.shape[1]
+    doubt = 1 - logits_of(problem, theta, k).softmax(2).square_().sum(2)
+    curvature = problem.shards.sum((doubt.clamp_min_(1e-3) * labels.weights).mean(1)) / k
+    hessian = moment * curvature[:, None, None]
+    # A column that the subsample never saw active still needs a finite step.
+    damping = ridge + 1e-4 * hessian.diagonal(dim1=-2, dim2=-1)
+    factor = factorize(hessian, torch.where(damping > 0, damping, 1))
+    return Probe(*fit_softmax(problem, labels, ridge, factor, theta, tol, max_iter))
+
+
+def second_moment(sample: Problem) -> Tensor:
+    return sample.rows.gram(sample.weights / sample.total[:, None])
+
+
+def folds_of(sample: Problem, labels: Tensor) -> Tensor:
+    """``(B, n)`` folds that do not depend on the rows' order, and that keep copies together.
+
+    Each class is dealt out in the order of a random projection.
+    """
+    scales = column_variances(sample, sample.weights).rsqrt().nan_to_num(posinf=0)
+    mix = uniform((sample.p,), sample.seed, scales) - 0.5
+    keys = sample.rows.forward((mix * scales)[:, None])[:, 0]
+    order = keys.argsort(dim=-1, stable=True)
+    groups = labels.masked_fill(sample.weights == 0, -1)
+    order = order.gather(-1, groups.gather(-1, order).argsort(dim=-1, stable=True))
+    keys, groups = keys.gather(-1, order), groups.gather(-1, order)
+    new = (keys.diff().abs() > 64 * torch.finfo(keys.dtype).eps) | (groups.diff() != 0)
+    turns = torch.nn.functional.pad(new & (groups[:, :-1] >= 0), (1, 0)).cumsum(-1)
+    return torch.empty_like(order).scatter_(-1, order, turns % FOLDS)
+
+
+class Validation(NamedTuple):
+    """The rows of a cross-validation.
 
     Attributes:
-        problem: the design, and the penalty if the caller gave one.
-        moment: ``(B, p, p)`` second moment of the rows, from a subsample.
-        variances: ``(B, p)`` squared scale of each column, or ``None`` with a given penalty.
+        sample: in memory.
+        folds: ``(B, n)``.
+        moment: of the rows.
+        chances: ``(B, k, n)`` of each row's given label, under each true class.
+        noisy: whether those are not one-hot.
     """
 
-    problem: Problem
+    sample: Problem
+    folds: Tensor
     moment: Tensor
-    variances: Tensor | None
+    chances: Tensor
+    noisy: bool = False
 
-    def start(self, targets: Tensor) -> Probe:
-        sizes = self.problem.shards.sum(targets)
-        theta = self.problem.rows.zeros(targets.shape[1], self.problem.p)
-        if self.problem.bias:
-            logs = (sizes + 1e-3).log()
-            theta[..., -1] = logs - logs.mean(-1, keepdim=True)
-        one = torch.ones_like(sizes[:, 0])
-        return Probe(theta, one * self.problem.d / 16, one * 0.4 / sizes.shape[-1], one, one, one)
+    def take(self, problems: Tensor) -> Validation:
+        folds, moment, chances = (part[problems] for part in self[1:4])
+        return Validation(self.sample.take(problems), folds, moment, chances, self.noisy)
 
-    def _pose(self, targets: Tensor, probe: Probe) -> tuple[Problem, Factor]:
-        problem = replace(self.problem, y=targets, weights=targets.sum(1))
-        if self.variances is not None:
-            problem = replace(
-                problem, l2=(probe.precision / problem.total)[:, None] * self.variances
-            )
-        hessian = self.moment * (probe.curvature * problem.total)[:, None, None]
-        # A column that the subsample never saw active still needs a finite step.
-        ridge = problem.ridge(problem.weights) + 1e-4 * hessian.diagonal(dim1=-2, dim2=-1)
-        return problem, factorize(hessian, torch.where(ridge > 0, ridge, 1))
+    def training(self) -> Labels:
+        outside = self.folds[:, None] != torch.arange(FOLDS, device=self.folds.device)[:, None]
+        return Labels(self.chances, outside * self.sample.weights[:, None], self.noisy)
 
-    def solve(self, targets: Tensor, probe: Probe, tol: float, max_iter: int) -> Probe:
-        problem, factor = self._pose(targets, probe)
-        theta, converged, n_iter = fit_softmax(problem, factor, probe.theta, tol, max_iter)
-        return probe._replace(theta=theta, l2=problem.l2, converged=converged, n_iter=n_iter)
 
-    def tune(self, targets: Tensor) -> Probe:
-        """A rough fit, and the penalty that MacKay's evidence asks for."""
-        probe, shards = self.start(targets), self.problem.shards
-        weights, k = targets.sum(1), targets.shape[1]
-        for _ in range(_EVIDENCE_ROUNDS):
-            probe = self.solve(targets, probe, 1e-6, _EVIDENCE_STEPS)
-            chances = self.problem.rows.forward(probe.theta).softmax(1)
-            doubt = shards.sum((1 - chances.square_().sum(1)) * weights) / shards.sum(weights)
-            probe = probe._replace(curvature=doubt.clamp_min(1e-3) / k)
-            if self.variances is not None:
-                spread = self._pose(targets, probe)[1].root(weights.dtype).square().sum(1)
-                used = self.variances.sign() - probe.precision[:, None] * self.variances * spread
-                size = (self.variances[:, None] * probe.theta.square()).sum((1, 2))
-                precision = (k - 1) * used.sum(-1) / positive(size)
-                probe = probe._replace(
-                    precision=precision.clamp_min(0.1).minimum(shards.sum(weights))
-                )
-        return probe
+class HeldOut(NamedTuple):
+    """A penalty, its fits, ``(B, k, n)`` logits from the fit without each row, and the loss."""
+
+    penalty: Penalty
+    theta: Tensor
+    logits: Tensor
+    loss: Tensor
+
+
+def hold_out(
+    rows: Validation, penalty: Penalty, theta: Tensor | None, steps: int = _ROUGH_STEPS
+) -> HeldOut:
+    """Fit every fold with ``penalty``, from ``theta`` if there is one."""
+    sample, labels, k = rows.sample, rows.training(), rows.chances.shape[1]
+    ridge = penalty.ridge(sample, sample.weights)
+    theta = constant_probe(sample, labels) if theta is None else theta
+    theta = fit_probes(sample, labels, ridge, rows.moment, theta, _ROUGH, steps).theta
+    index = rows.folds[:, None, None].expand(-1, 1, k, -1)
+    logits = logits_of(sample, theta, k).gather(1, index)[:, 0]
+    chances = (logits.softmax(1) * rows.chances).sum(1).clamp_min_(_LEAST_CHANCE)
+    return HeldOut(penalty, theta, logits, -(chances.log_() * sample.weights).sum(-1))
+
+
+class _Path(NamedTuple):
+    best: HeldOut
+    latest: HeldOut
+
+
+def descend(rows: Validation, start: HeldOut) -> HeldOut:
+    """Weaken the penalty until the held-out loss rises."""
+
+    def step(rows: Validation, path: _Path, _: int) -> tuple[_Path, loop.Progress]:
+        precision, pooled = path.latest.penalty
+        latest = hold_out(rows, Penalty(precision / _RATIO, pooled), path.latest.theta)
+        better = latest.loss < path.best.loss - _WORTHWHILE * rows.sample.total
+        weakest = latest.penalty.precision < 1.5 * _STRONGEST / _RATIO ** (_PENALTIES - 1)
+        done = (
+            weakest
+            | (latest.loss > path.latest.loss)
+            | (latest.loss < _WORTHWHILE * rows.sample.total)
+        )
+        return _Path(loop.merge(better, latest, path.best), latest), loop.Progress(done)
+
+    return loop.iterate(step, rows, _Path(start, start), _PENALTIES)[0].best
+
+
+def cross_validate(rows: Validation) -> HeldOut:
+    """The penalty with the least held-out loss."""
+    total = rows.sample.total
+    # No penalty beyond the rows' own information is worth a try.
+    strongest = (_RATIO ** (total.log() / math.log(_RATIO)).floor()).clamp_max(_STRONGEST)
+
+    def search(pooled: bool) -> HeldOut:
+        penalty = Penalty(strongest, torch.full_like(total, pooled, dtype=torch.bool))
+        return descend(rows, hold_out(rows, penalty, None))
+
+    best = search(False)
+    if rows.sample.d < MANY_COLUMNS:
+        return best
+    pooled = search(True)
+    return loop.merge(pooled.loss < best.loss, pooled, best)

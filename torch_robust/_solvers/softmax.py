@@ -19,14 +19,32 @@ from .._core.problem import Problem
 _MEMORY = 10
 
 
-class _Job(NamedTuple):
-    """``problem.y`` holds the weighted soft labels, and ``problem.weights`` their sums."""
+class Labels(NamedTuple):
+    """What ``F`` fits learn from.
 
+    Attributes:
+        chances: ``(B, k, n)``. Soft labels; or if ``noisy``, the chance of each row's given label
+            under each true class, whose likelihood is then maximised.
+        weights: ``(B, F, n)`` of the rows in each fit.
+        noisy: whether the labels were seen through noise.
+    """
+
+    chances: Tensor
+    weights: Tensor
+    noisy: bool = False
+
+
+class _Job(NamedTuple):
     problem: Problem
+    labels: Labels
+    ridge: Tensor
     factor: Factor
 
     def take(self, problems: Tensor) -> _Job:
-        return _Job(self.problem.take(problems), loop.take(self.factor, problems))
+        chances, weights, noisy = self.labels
+        labels = Labels(chances[problems], weights[problems], noisy)
+        factor = loop.take(self.factor, problems)
+        return _Job(self.problem.take(problems), labels, self.ridge[problems], factor)
 
 
 class _Search(NamedTuple):
@@ -38,13 +56,28 @@ class _Search(NamedTuple):
     damping: Tensor
 
 
+def logits_of(problem: Problem, theta: Tensor, k: int) -> Tensor:
+    """``(B, F, k, n)`` for ``F`` fits. An offset belongs to the second of two classes."""
+    logits = problem.rows.forward(theta).unflatten(1, (-1, k))
+    if problem.offset is not None:
+        logits[:, :, -1] += problem.offset[:, None]
+    return logits
+
+
 def _evaluate(job: _Job, theta: Tensor) -> tuple[Tensor, Tensor]:
-    problem = job.problem
-    logs = problem.rows.forward(theta).log_softmax(1)
-    ridge = problem.ridge(problem.weights)[:, None] * theta
-    objective = (ridge * theta).sum((1, 2)) / 2 - problem.shards.sum((logs * problem.y).sum(1))
+    problem, (chances, weights, noisy) = job.problem, job.labels
+    logs, targets = logits_of(problem, theta, chances.shape[1]).log_softmax(2), chances[:, None]
     # Probabilities near the smallest float would slow the product many times over.
-    slopes = logs.clamp_min_(-40).exp_().mul_(problem.weights[:, None]).sub_(problem.y)
+    if noisy:
+        predicted = logs.clamp_min_(-40).exp_()
+        targets = predicted * targets
+        seen = targets.sum(2, keepdim=True)
+        likelihood, targets = seen[:, :, 0].log(), targets.div_(seen)
+    else:
+        likelihood, predicted = (logs * targets).sum(2), logs.clamp_min_(-40).exp_()
+    ridge = job.ridge[:, None] * theta
+    objective = (ridge * theta).sum((1, 2)) / 2 - problem.shards.sum((likelihood * weights).sum(1))
+    slopes = predicted.sub_(targets).mul_(weights[:, :, None]).flatten(1, 2)
     return objective, job.factor.whiten(problem.rows.adjoint(slopes) + ridge).flatten(1)
 
 
@@ -66,11 +99,18 @@ def _direction(state: _Search) -> Tensor:
 
 
 def fit_softmax(
-    problem: Problem, factor: Factor, theta: Tensor, tol: float, max_iter: int
+    problem: Problem,
+    labels: Labels,
+    ridge: Tensor,
+    factor: Factor,
+    theta: Tensor,
+    tol: float,
+    max_iter: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The parameters, ``converged`` and ``n_iter``. ``factor`` approximates one class's Hessian.
 
-    It stops when a step promises less than ``tol`` per row.
+    Several fits share each product with the rows. It stops when a step promises less than
+    ``tol`` per row.
     """
 
     def step(job: _Job, old: _Search, _: int) -> tuple[_Search, loop.Progress]:
@@ -78,16 +118,16 @@ def fit_softmax(
         promise, move = -(direction * old.gradient).sum(-1), direction * old.damping[:, None]
         theta = old.theta + job.factor.unwhiten(move.view_as(old.theta))
         objective, gradient = _evaluate(job, theta)
-        # The objective is convex, so even a step that overshoots teaches its curvature.
+        # Even a step that overshoots teaches the curvature, if that is positive.
         moves = torch.cat([move[:, None], old.moves[:, :-1]], 1)
         changes = torch.cat([(gradient - old.gradient)[:, None], old.changes[:, :-1]], 1)
         new = _Search(theta, objective, gradient, moves, changes, (4 * old.damping).clamp_max(1))
         retry = old._replace(moves=moves, changes=changes, damping=old.damping / 2)
         better = objective <= old.objective * (1 + 8 * eps(objective))
-        enough = max(tol, eps(objective) / 10) * job.problem.total
+        enough = max(tol, eps(objective) / 10) * job.problem.total * job.labels.weights.shape[1]
         return loop.merge(better, new, retry), loop.Progress(promise <= enough)
 
-    job = _Job(problem, factor)
+    job = _Job(problem, labels, ridge, factor)
     objective, gradient = _evaluate(job, theta)
     history = problem.rows.zeros(_MEMORY, gradient.shape[-1])
     start = _Search(theta, objective, gradient, history, history, torch.ones_like(objective))

@@ -35,14 +35,6 @@ def observed(clean: Tensor, rates: Tensor) -> Tensor:
     return torch.addcmul(rates[:, :1, None], 1 - rates.sum(-1)[:, None, None], clean)
 
 
-def flipped(margins: Tensor, y: Tensor, rates: Tensor) -> Tensor:
-    """The ``(B, n)`` log-odds that each label is a flip."""
-    rates = rates[..., None]
-    to_one = (rates[:, :1] / (1 - rates[:, 1:])).log() - margins
-    to_zero = (rates[:, 1:] / (1 - rates[:, :1])).log() + margins
-    return torch.where(y > 0, to_one, to_zero)[:, 0]
-
-
 class Information(NamedTuple):
     """Fisher's information in blocks, and the score."""
 

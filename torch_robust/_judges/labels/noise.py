@@ -68,9 +68,14 @@ def transition_from(counts: Tensor) -> Tensor:
     return rates + torch.diag_embed((1 - rates.sum(-1)).clamp_min(0.05))
 
 
+def chances_of(labels: Tensor, transition: Tensor) -> Tensor:
+    """``(B, k, n)``: the chance of each row's label, if it belongs to each class."""
+    return transition.gather(-1, labels[:, None].expand(-1, transition.shape[1], -1))
+
+
 def posterior(logits: Tensor, labels: Tensor, transition: Tensor) -> Tensor:
     """``(B, k, n)`` probabilities of the true class, given the features and the label."""
-    seen = positive(transition).log().gather(-1, labels[:, None].expand_as(logits))
+    seen = chances_of(labels, positive(transition).log())
     return seen.add_(logits).softmax(1)
 
 
@@ -93,7 +98,7 @@ def first_guess(sizes: Tensor, sharpness: float) -> Calibration:
     return Calibration(sizes[:, 0] * 0 + sharpness, offsets, transition.expand(len(sizes), k, k))
 
 
-def _least_sharpness(scores: Tensor, weights: Tensor, shards: Shards) -> Tensor:
+def least_sharpness(scores: Tensor, weights: Tensor, shards: Shards = LOCAL) -> Tensor:
     """What a clear gap between the classes' scores implies.
 
     If every row wins by much the same margin, the labels alone cannot tell a noisy label from an
@@ -117,7 +122,7 @@ def calibrate(
     The offsets stay at the labels' own frequencies. Free, they would let a hard class vanish into
     a neighbour, with its labels explained as that neighbour's noise.
     """
-    k, least = scores.shape[1], _least_sharpness(scores, weights, shards)
+    k, least = scores.shape[1], least_sharpness(scores, weights, shards)
     for _ in range(steps):
         logits = state.logits(scores)
         prior, truth = logits.softmax(1), posterior(logits, labels, state.transition)

@@ -1,8 +1,9 @@
-"""Label noise from class prototypes that leave each row out.
+"""Class prototypes: a classifier that wrong labels hardly move.
 
 Rows are whitened by the within-class covariance and set to unit length, and a class's prototype
-is the mean of its trusted rows. Taking one row out of a mean is a closed form, so every row gets
-a score from a classifier that never saw its label, with no cross-validation.
+is the mean of its trusted rows. Taking one row out of a mean is a closed form, so trust comes from
+scores that leave the row out. The covariance and the others' trust have still seen its label, so
+the scores that a test may rest on come from folds.
 """
 
 from __future__ import annotations
@@ -14,17 +15,17 @@ from torch import Tensor
 
 from ..._core.numeric import positive
 from ..._core.rows import Rows
+from ..._solvers.probe import FOLDS
 from . import noise as noise
 from .classes import Classes
 
-_ROUNDS = 4
+_ROUNDS, _STEPS = 3, 3
 
 
 class Prototypes(NamedTuple):
-    """A ``(B, d, d)`` whitening, the scores' calibration, and ``(B, k, n)`` true-class chances."""
+    """``(B, k, n)`` calibrated logits, and true-class chances."""
 
-    root: Tensor
-    calibration: noise.Calibration
+    logits: Tensor
     truth: Tensor
 
 
@@ -44,18 +45,31 @@ def left_out_scores(
     return scores.div_(reach.clamp_min(1e-6)[:, None, None])
 
 
-def fit_prototypes(classes: Classes) -> Prototypes:
+def _fit(classes: Classes) -> Prototypes:
     """Alternate scoring the rows and estimating the noise."""
     labels, weights, k = classes.labels, classes.weights, classes.k
     calibration = noise.first_guess(noise.class_sizes(weights, labels, k), sharpness=k**0.25 * 3)
-    trust, covariance = torch.ones_like(weights), classes.covariance
+    trust = torch.ones_like(weights)
     for index in range(_ROUNDS):
         if index < _ROUNDS - 1:
-            if index:
-                covariance = classes.within(classes.members(weights * trust))
+            covariance = (
+                classes.within(classes.members(weights * trust)) if index else classes.covariance
+            )
             root = classes.factor(covariance).root(classes.z.dtype)
         scores = left_out_scores(classes.rows, root, labels, weights, trust, k)
-        calibration = noise.calibrate(scores, labels, weights, calibration, steps=4)
+        calibration = noise.calibrate(scores, labels, weights, calibration, _STEPS)
         truth = noise.posterior(calibration.logits(scores), labels, calibration.transition)
         trust = noise.of_label(truth, labels)
-    return Prototypes(root, calibration, truth)
+    return Prototypes(calibration.logits(scores), truth)
+
+
+def held_out_prototypes(classes: Classes, folds: Tensor) -> Prototypes:
+    """Each row's logits and chances under the prototypes of the other folds."""
+    result = None
+    for fold in range(FOLDS):
+        inside = (folds == fold)[:, None]
+        fitted = _fit(classes.with_weights(classes.weights * ~inside[:, 0]))
+        parts = zip(fitted, result or fitted, strict=True)
+        result = Prototypes(*(torch.where(inside, new, old) for new, old in parts))
+    assert result is not None
+    return result

@@ -31,9 +31,10 @@ _ISOLATED = 2.5  # separation at which a group is a cluster of its own
 _APART = 1.5  # standard deviations of the other rows, without the dummy columns
 _SUSPECT = 1.0  # standard errors from a fit that includes the group; a dummy column's rows have 0
 _SLIGHT = 0.1  # spreads of the targets: a misfit that any linear model may have, however exact
+_FURTHER = 2.25  # times a bend, since its fit is shrunk
 _MINORITY = 0.48
 _MISFIT = 2.0  # standard deviations from which a row seeds the search
-_CONTRADICTED = 2.5  # standard deviations between a group and what the other rows predict
+_CONTRADICTED = 3.0  # standard deviations between a group and what the other rows predict
 
 
 class Poison(NamedTuple):
@@ -140,14 +141,16 @@ def _propose(search: _Search, poison: Poison, seed: int) -> _Trial:
 def _contradiction(rest: Problem, columns: Columns, theta: Tensor, members: Tensor) -> Tensor:
     """Whether ``rest`` contradicts each ``(B, S, n)`` group.
 
-    The far end of a real curve is not poison. So where the rest show a bend, the prediction follows
-    it, and it counts as uncertainty, beside the noise, the fit's error and the members' own spread.
+    The far end of a real curve is not poison. So where the rest show a bend, anything between the
+    straight and the bent prediction, or somewhat further, is expected. Beyond that count the noise,
+    the fit's error and the members' own spread.
     """
     bend = bend_of(rest, columns, bends_for(rest, columns, theta), theta)
     members = members[:, :, None]
-    misfit, spread = median_and_spread((bend.residuals - bend.values)[:, None], members)
+    residual, spread = median_and_spread(bend.residuals[:, None], members)
+    reach = _FURTHER * weighted_mean(bend.values[:, None], members)[..., 0]
+    misfit = residual - residual.clamp(reach.clamp_max(0), reach.clamp_min(0))
     variance = 1 + weighted_mean(bend.leverage[:, None, None], members)[..., 0] + spread.square()
-    variance += weighted_mean(bend.values[:, None], members)[..., 0].square()
     variance += (_SLIGHT / bend.unit[:, None]).square()
     return (misfit.square() / variance).amax(-1) > as_student(_CONTRADICTED, bend.spare / 2) ** 2
 

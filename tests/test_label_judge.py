@@ -1,0 +1,137 @@
+"""The judge of labels: clean classes of every shape stand, and noise is found where it shows."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.random import default_rng
+from planted import binary, classes, f1, rand, randn
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
+from torch.testing import assert_close
+
+import torch_robust as tr
+
+
+def ordered(rng):
+    x = rng.normal(size=(1500, 3))
+    return x, np.digitize(x[:, 0], [0, 1])
+
+
+def weak_and_rare(rng):
+    x, y = rng.normal(size=(6000, 8)), rng.random(6000) < 0.02
+    return x + 1.5 * y[:, None] * np.eye(8)[0], y
+
+
+def rare_and_far(rng):
+    x, y = rng.normal(size=(5000, 6)), rng.random(5000) < 0.02
+    x[:, :3] += 8 * rng.exponential(size=(5000, 1)) * (y & (rng.random(5000) < 0.75))[:, None]
+    return x, y
+
+
+def many_parts(rng, k):
+    part = rng.choice(8, 2000, p=[0.16] * 6 + [0.02] * 2)
+    return rng.normal(size=(2000, 40)) + 6 * np.eye(40)[part], part % k
+
+
+def sparse_columns(rng):
+    x = np.maximum(rng.normal(size=(1500, 40)) - 1.5, 0) + 1e-4 * rng.random((1500, 40))
+    return x, x[:, :20].sum(1) + 0.2 * rng.normal(size=1500) > x[:, 20:].sum(1)
+
+
+@pytest.mark.parametrize(
+    ("make", "loss"),
+    [
+        (ordered, "cross_entropy"),
+        (weak_and_rare, "cross_entropy"),
+        (weak_and_rare, "logistic"),
+        (rare_and_far, "logistic"),
+        (rare_and_far, "hinge"),
+        (lambda rng: many_parts(rng, 2), "logistic"),
+        (lambda rng: many_parts(rng, 6), "cross_entropy"),
+        (sparse_columns, "logistic"),
+    ],
+)
+def test_clean_classes_come_back_as_the_plain_fit(make, loss):
+    x, y = make(default_rng(0))
+    fit = tr.fit(x, y, loss)
+    assert fit.found == "nothing"
+    assert_close(fit.coef, tr.fit(x, y, loss, contamination=0).coef, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "hinge", "cross_entropy"])
+@pytest.mark.parametrize(("n", "d"), [(2000, 10), (400, 200)])
+def test_flips_between_two_classes_are_found(loss, n, d):
+    x, y, truth, bad = classes(n, d, 2, gap=6.0)
+    fit = tr.fit(x, y, loss)
+    assert f1(fit.outliers, bad) > 0.95 and (fit.suggested_labels == truth).float().mean() > 0.98
+    assert torch.equal(fit.outliers, fit.scores > fit.cutoff)
+
+
+def test_a_few_flips_among_distinct_classes_are_found():
+    data = classes(2000, 10, 4, share=0.03, gap=6.0)
+    assert f1(tr.fit(data.x, data.y, "cross_entropy").outliers, data.bad) > 0.95
+
+
+def test_intervals_cover_under_flips():
+    data = binary(60, 3000, 4, share=0)
+    low, high = (
+        tr.fit(data.x, (data.y - 1.0 * (rand(3000) < 0.15)).abs(), "logistic").conf_int().unbind(-1)
+    )
+    assert 0.85 <= ((low < data.truth) & (high > data.truth)).float().mean() <= 0.99
+
+
+@given(st.integers(0, 100), st.sampled_from([2, 4]))
+def test_row_order_changes_nothing(seed, k):
+    (x, y, *_), order = classes(300, 6, k, gap=3.0, seed=seed), rand(300, seed=seed + 7).argsort()
+    loss = "logistic" if k == 2 else "cross_entropy"
+    fit, shuffled = tr.fit(x, y, loss), tr.fit(x[order], y[order], loss)
+    assert torch.equal(fit.outliers[order], shuffled.outliers)
+    assert_close(fit.predict_mean(x), shuffled.predict_mean(x), rtol=0, atol=0.01)
+
+
+def test_scores_rank_where_nothing_is_flagged():
+    data = classes(600, 6, 3, share=0.02, gap=2.0)
+    fit = tr.fit(data.x, data.y, "cross_entropy")
+    assert fit.found == "nothing" and roc_auc_score(data.bad, fit.scores) > 0.8
+
+
+def test_few_shots_give_honest_confidence():
+    means, y, test = 0.5 * randn(20, 128, seed=9), torch.arange(320) % 20, torch.arange(1000) % 20
+    fit = tr.fit(means[y] + randn(320, 128), y, "cross_entropy")
+    chances = fit.predict_mean(means[test] + randn(1000, 128, seed=1))
+    assert abs(chances.amax(1).mean() - (chances.argmax(1) == test).float().mean()) < 0.05
+
+
+@pytest.mark.parametrize("signal", ["large", "small"])
+def test_the_columns_are_scaled_as_the_held_out_rows_ask(signal):
+    """With the signal in the large columns one scale for all is best, and else standardising."""
+    scales, y = torch.logspace(0, -2, 100).double(), torch.arange(2080) % 4
+    means = 2.5 * torch.eye(4, 100).double()
+    x = (randn(2080, 100) + (means if signal == "large" else means.flip(1))[y]) * scales
+    z = x if signal == "large" else x / scales
+    best = max(LogisticRegression(C=c).fit(z[:80], y[:80]).score(z[80:], y[80:]) for c in (0.1, 1))
+    fit = tr.fit(x[:80], y[:80], "cross_entropy")
+    assert (fit.predict_label(x[80:]) == y[80:]).float().mean() > best - 0.03
+
+
+def test_soft_labels_are_learned_as_they_are():
+    x = randn(500, 4)
+    chances = (x @ randn(4, 3, seed=1)).softmax(1)
+    assert_close(
+        tr.fit(x, chances, "cross_entropy", l2=0).predict_mean(x), chances, rtol=0, atol=1e-3
+    )
+
+
+def test_a_faint_backdoor_in_real_features(data_folder):
+    data = np.load(data_folder / "probes" / "fmnist_cnn.npz")
+    poison = np.flatnonzero(data["y_train"][:1000])[:90]
+    x = np.r_[data["x_train"][1000:4000], data["x_train_trigger"][poison]]
+    y, attacked = (
+        np.r_[data["y_train"][1000:4000], 0 * poison],
+        data["x_test_trigger"][data["y_test"][:1000] > 0],
+    )
+    plain, fit = (tr.fit(x, y, "cross_entropy", contamination=rate) for rate in (0, "auto"))
+    assert (plain.predict_label(attacked) == 0).float().mean() > 0.3
+    assert (fit.predict_label(attacked) == 0).float().mean() < 0.06

@@ -1,0 +1,115 @@
+"""The start for labels: a subsample without its poison, and prototypes that survive bad labels."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.problem import Problem
+from ..._input.options import Options
+from ..._solvers.probe import folds_of
+from ..poison import regions
+from ..poison.backdoor import beyond, find_triggers
+from ..start import columns_of
+from . import noise
+from .classes import Classes, Standard, standard_of
+from .funnels import undo_funnels
+from .prototypes import Prototypes, held_out_prototypes
+
+_REMOTE = 60  # usual distances from the medians; such a row would set the columns' scale
+_MOST_TRIGGERS = 3  # per class
+
+
+class Proposal(NamedTuple):
+    """What the judge starts from.
+
+    Attributes:
+        sample: rows in memory. Removed ones have weight 0, and drawn ones their true class.
+        folds: ``(B, m)`` of the sample.
+        logits: ``(B, k, m)`` for the sample, from prototypes of the other folds.
+        removed: ``(B, n)`` bool, the rows that are remote or poison.
+        inflow: ``(B, k)`` share of the other classes' labels that each class has drawn.
+        dummy: ``(B, d)``, whether a column is an indicator.
+    """
+
+    sample: Problem
+    folds: Tensor
+    logits: Tensor
+    removed: Tensor
+    inflow: Tensor
+    dummy: Tensor
+
+
+def classes_in(options: Options) -> int:
+    return options.classes or 2
+
+
+def labels_of(problem: Problem, k: int) -> Tensor:
+    return problem.y[:, 0].clamp(0, k - 1).long()  # -1 is class 0 of two
+
+
+def subsample(problem: Problem, k: int) -> Problem:
+    return problem.sample(max(20_000, 50 * k, 20 * problem.p * (k == 2)))
+
+
+def _classes(sample: Problem, k: int) -> tuple[Classes, Standard]:
+    """Standardised rows about the middle of the classes. A dominant class would otherwise sit on
+    the origin, and have no direction."""
+    x = sample.rows.dense()[..., : sample.d]
+    standard = standard_of(x, sample.weights)
+    classes = Classes(
+        (x - standard.centre).div_(standard.scale), labels_of(sample, k), sample.weights, k
+    )
+    members = classes.members(classes.weights)
+    votes = members.sum(-1).clamp_max(20)[:, None]
+    middle = votes / votes.sum(-1, keepdim=True) @ classes.means(members)
+    centre = standard.centre + middle * standard.scale.nan_to_num(posinf=0)
+    return replace(classes, z=classes.z.sub_(middle)), replace(standard, centre=centre)
+
+
+def _without_triggers(
+    problem: Problem, sample: Problem, k: int, folds: Tensor
+) -> tuple[Classes, Prototypes, Tensor]:
+    """The sample without each class's poison, its prototypes, and all rows' poison."""
+    classes, standard = _classes(sample, k)
+    affine = problem.rows if problem.bias else replace(problem.rows, ones=True)
+    prototypes, poison = held_out_prototypes(classes, folds), problem.weights < 0
+    for _ in range(_MOST_TRIGGERS):
+        trusted = noise.of_label(prototypes.truth, classes.labels) > 0.1
+        triggers = find_triggers(classes.with_weights(classes.weights * trusted), problem.seed)
+        if not bool(triggers.offset.isfinite().any()):
+            break
+        projections = affine.forward(standard.on_raw_rows(triggers.direction))
+        poison |= beyond(projections, triggers, labels_of(problem, k)) > 0
+        sound = beyond(classes.rows.forward(triggers.direction), triggers, classes.labels) <= 0
+        classes = classes.with_weights(classes.weights * sound)
+        prototypes = held_out_prototypes(classes, folds)
+    return classes, prototypes, poison
+
+
+def propose(problem: Problem, options: Options) -> Proposal:
+    k = classes_in(options)
+    sample = subsample(problem, k)
+    columns = columns_of(sample)
+    squares = problem.rows.scaled_squares(1 / columns.spread.mT, columns.centre.mT)
+    sample = sample.with_weights(sample.weights * (columns.distance <= _REMOTE * columns.usual))
+    folds = folds_of(sample, labels_of(sample, k))
+    if options.loss == "cross_entropy":
+        classes, prototypes, poison = _without_triggers(problem, sample, k, folds)
+    else:
+        found = regions.find_poison(sample, columns)
+        classes = _classes(sample.with_weights(sample.weights * ~found.rows_of(sample)), k)[0]
+        prototypes, poison = held_out_prototypes(classes, folds), found.rows_of(problem)
+    labels, inflow = undo_funnels(classes, prototypes)
+    sample = replace(sample.with_weights(classes.weights), y=labels[:, None].to(sample.y))
+    removed = poison | (squares > (_REMOTE * columns.usual) ** 2 * problem.d)
+    return Proposal(sample, folds, prototypes.logits, removed, inflow, columns.dummy)
+
+
+def starting_at(proposal: Proposal, theta: Tensor) -> Proposal:
+    """The proposal with another algorithm's two-class fit in place of the prototypes."""
+    margins = proposal.sample.margins(theta)
+    return proposal._replace(logits=torch.cat([-margins, margins], 1) / 2)
