@@ -1,4 +1,4 @@
-"""What the field suite does to real tables. Each function returns new targets, and the rows hit."""
+"""What the field suite does to real targets."""
 
 from __future__ import annotations
 
@@ -7,9 +7,18 @@ import numpy as np
 SHARE = 0.2
 
 
+def wrong_labels(rng: np.random.Generator, y: np.ndarray, kind: str, share: float) -> np.ndarray:
+    """``"flips"`` go to any other class, and ``"next"`` to the next; of two, only the larger's."""
+    k, hit = y.max() + 1, (rng.random(len(y)) < share) & (kind != "untouched")
+    if kind == "next" and k == 2:
+        hit &= y == np.bincount(y).argmax()
+    return np.where(hit, (y + (1 if kind == "next" else rng.integers(1, k, len(y)))) % k, y)
+
+
 def wrong_values(
     rng: np.random.Generator, y: np.ndarray, kind: str, counts: bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The new targets, and the rows that were hit."""
     hit = rng.permutation(len(y)) < round(SHARE * len(y)) * (kind != "untouched")
     given = y.copy()
     if kind == "wrong units":

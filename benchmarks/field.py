@@ -10,7 +10,7 @@ while the default was developed; see [the caveats](README.md#what-was-held-aside
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,38 +26,10 @@ from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 import torch_robust as tr
 
 from .corruptions import wrong_values
+from .field_labels import class_tables, probes_on_clean_labels, probes_on_wrong_labels
 from .harness import Report, array, at_least, at_most
 from .regression import tukey
-
-SPLITS = 3
-Results = dict[str, dict[str, float]]  # by set, then by figure
-
-
-def tables(report: Report, *kinds: str) -> list[Path]:
-    return sorted(path for kind in kinds for path in report.file("tables").glob(f"{kind}_*.npz"))
-
-
-def held_aside(names: Sequence[str]) -> list[str]:
-    return list(names[::3])
-
-
-def over_splits(case: Any) -> dict[str, float]:
-    runs = [case(split) for split in range(SPLITS)]
-    return {name: float(np.median([run[name] for run in runs])) for name in runs[0]}
-
-
-def cell(results: Results, figure: str, targets: Sequence[float | None] = ()) -> str:
-    """The median, 90th percentile and worst of a figure, beside any targets for them."""
-    values = [figures[figure] for figures in results.values() if figure in figures]
-    if not values:
-        return ""
-    summary = zip(np.quantile(values, [0.5, 0.9, 1]), (*targets, None, None, None), strict=False)
-    return " / ".join(f"{v:.3g}" if most is None else at_most(v, most) for v, most in summary)
-
-
-def parts(results: Results, aside: Sequence[str]) -> Iterator[tuple[str, Results]]:
-    yield "all", results
-    yield "held aside", {name: figures for name, figures in results.items() if name in aside}
+from .splits import cell, held_aside, over_splits, parts, tables
 
 
 def _huber() -> Any:
@@ -213,4 +185,11 @@ def time_series(report: Report) -> None:
     report.table(["series", "sets", "fit_ar", "AutoReg", "share of points"], rows())
 
 
-SECTIONS = (values_and_counts, real_batches, time_series)
+SECTIONS = (
+    values_and_counts,
+    real_batches,
+    time_series,
+    class_tables,
+    probes_on_clean_labels,
+    probes_on_wrong_labels,
+)
