@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._core import loop
 from .._core.linalg import factorize
-from .._core.numeric import uniform
+from .._core.numeric import positive, uniform
 from .._core.problem import Problem
 from .least_squares import column_variances
 from .penalty import Penalty
@@ -23,8 +23,11 @@ from .softmax import Labels, fit_softmax, logits_of
 FOLDS = 4
 _STRONGEST, _RATIO, _PENALTIES = 3.0**7, 3.0, 12  # the path of precisions
 _ROUGH, _ROUGH_STEPS = 1e-4, 12  # along that path, each fit starts from the one before
+REFIT_STEPS = 25
 _WORTHWHILE = 2e-3  # nats per row, for a weaker penalty
 _LEAST_CHANCE = 1e-6  # so that one hopeless row cannot choose the penalty
+_PLENTY = 8000  # rows, from which one fold tells the penalties apart
+_ALIKE = 1.25  # mean square of the columns' variances over their squared mean
 MANY_COLUMNS = 32  # with fewer, the columns are taken to have units of their own
 
 
@@ -99,6 +102,7 @@ class Validation(NamedTuple):
         moment: of the rows.
         chances: ``(B, k, n)`` of each row's given label, under each true class.
         noisy: whether those are not one-hot.
+        used: how many folds are fitted and scored.
     """
 
     sample: Problem
@@ -106,18 +110,19 @@ class Validation(NamedTuple):
     moment: Tensor
     chances: Tensor
     noisy: bool = False
+    used: int = FOLDS
 
     def take(self, problems: Tensor) -> Validation:
         folds, moment, chances = (part[problems] for part in self[1:4])
-        return Validation(self.sample.take(problems), folds, moment, chances, self.noisy)
+        return Validation(self.sample.take(problems), folds, moment, chances, *self[4:])
 
     def training(self) -> Labels:
-        outside = self.folds[:, None] != torch.arange(FOLDS, device=self.folds.device)[:, None]
+        outside = self.folds[:, None] != torch.arange(self.used, device=self.folds.device)[:, None]
         return Labels(self.chances, outside * self.sample.weights[:, None], self.noisy)
 
 
 class HeldOut(NamedTuple):
-    """A penalty, its fits, ``(B, k, n)`` logits from the fit without each row, and the loss."""
+    """A penalty, its fits, ``(B, k, n)`` logits from the fit without each row, the mean loss."""
 
     penalty: Penalty
     theta: Tensor
@@ -133,47 +138,79 @@ def hold_out(
     ridge = penalty.ridge(sample, sample.weights)
     theta = constant_probe(sample, labels) if theta is None else theta
     theta = fit_probes(sample, labels, ridge, rows.moment, theta, _ROUGH, steps).theta
-    index = rows.folds[:, None, None].expand(-1, 1, k, -1)
+    index = rows.folds.clamp_max(rows.used - 1)[:, None, None].expand(-1, 1, k, -1)
     logits = logits_of(sample, theta, k).gather(1, index)[:, 0]
     chances = (logits.softmax(1) * rows.chances).sum(1).clamp_min_(_LEAST_CHANCE)
-    return HeldOut(penalty, theta, logits, -(chances.log_() * sample.weights).sum(-1))
+    scored = sample.weights * (rows.folds < rows.used)
+    loss = -(chances.log_() * scored).sum(-1) / positive(scored.sum(-1))
+    return HeldOut(penalty, theta, logits, loss)
 
 
 class _Path(NamedTuple):
     best: HeldOut
     latest: HeldOut
+    stride: Tensor  # the parameters' last move; they are nearly linear in the log of the penalty
 
 
-def descend(rows: Validation, start: HeldOut) -> HeldOut:
+def _descend(rows: Validation, start: HeldOut) -> HeldOut:
     """Weaken the penalty until the held-out loss rises."""
 
     def step(rows: Validation, path: _Path, _: int) -> tuple[_Path, loop.Progress]:
-        precision, pooled = path.latest.penalty
-        latest = hold_out(rows, Penalty(precision / _RATIO, pooled), path.latest.theta)
-        better = latest.loss < path.best.loss - _WORTHWHILE * rows.sample.total
-        weakest = latest.penalty.precision < 1.5 * _STRONGEST / _RATIO ** (_PENALTIES - 1)
-        done = (
-            weakest
-            | (latest.loss > path.latest.loss)
-            | (latest.loss < _WORTHWHILE * rows.sample.total)
-        )
-        return _Path(loop.merge(better, latest, path.best), latest), loop.Progress(done)
+        best, old, stride = path
+        penalty = Penalty(old.penalty.precision / _RATIO, old.penalty.pooled)
+        new = hold_out(rows, penalty, old.theta + stride)
+        best = loop.merge(new.loss < best.loss - _WORTHWHILE, new, best)
+        weakest = penalty.precision < 1.5 * _STRONGEST / _RATIO ** (_PENALTIES - 1)
+        done = weakest | (new.loss > old.loss) | (new.loss < _WORTHWHILE)
+        return _Path(best, new, new.theta - old.theta), loop.Progress(done)
 
-    return loop.iterate(step, rows, _Path(start, start), _PENALTIES)[0].best
+    return loop.iterate(step, rows, _Path(start, start, start.theta * 0), _PENALTIES)[0].best
+
+
+def _on_all_folds(rows: Validation, lead: HeldOut) -> HeldOut:
+    return hold_out(rows, lead.penalty, lead.theta.repeat(1, FOLDS, 1), REFIT_STEPS)
+
+
+def _search(rows: Validation) -> HeldOut:
+    sample = rows.sample
+    variances = column_variances(sample, sample.weights)[:, : sample.d]
+    shares = variances / positive(variances.mean(-1, keepdim=True))
+    wide = sample.d >= MANY_COLUMNS
+    alike = wide & (shares.square().mean(-1) < _ALIKE)  # then the two penalties hardly differ
+
+    def path(rows: Validation, pooled: Tensor) -> HeldOut:
+        # No penalty beyond the rows' own information is worth a try.
+        strongest = _RATIO ** (rows.sample.total.log() / math.log(_RATIO)).floor()
+        return _descend(
+            rows, hold_out(rows, Penalty(strongest.clamp_max(_STRONGEST), pooled), None)
+        )
+
+    def try_pooled(rows: Validation, best: HeldOut) -> HeldOut:
+        pooled = path(rows, ~best.penalty.pooled)
+        return loop.merge(pooled.loss < best.loss, pooled, best)
+
+    return loop.revise(wide & ~alike, try_pooled, rows, path(rows, alike))
 
 
 def cross_validate(rows: Validation) -> HeldOut:
     """The penalty with the least held-out loss."""
-    total = rows.sample.total
-    # No penalty beyond the rows' own information is worth a try.
-    strongest = (_RATIO ** (total.log() / math.log(_RATIO)).floor()).clamp_max(_STRONGEST)
 
-    def search(pooled: bool) -> HeldOut:
-        penalty = Penalty(strongest, torch.full_like(total, pooled, dtype=torch.bool))
-        return descend(rows, hold_out(rows, penalty, None))
+    def on_one_fold(rows: Validation) -> HeldOut:
+        return _on_all_folds(rows, _search(rows._replace(used=1)))
 
-    best = search(False)
-    if rows.sample.d < MANY_COLUMNS:
-        return best
-    pooled = search(True)
-    return loop.merge(pooled.loss < best.loss, pooled, best)
+    return loop.branch(rows.sample.total >= _PLENTY, on_one_fold, _search, rows)
+
+
+def refit(rows: Validation, held: HeldOut, search: Tensor) -> HeldOut:
+    """Fit the folds to new labels, and where ``search`` is set, with a weaker penalty if better."""
+
+    def on_one_fold(rows: Validation, held: HeldOut) -> HeldOut:
+        lead, theta = rows._replace(used=1), held.theta.chunk(FOLDS, 1)[0]
+        return _on_all_folds(rows, _descend(lead, hold_out(lead, held.penalty, theta, REFIT_STEPS)))
+
+    def as_it_is(rows: Validation, held: HeldOut) -> HeldOut:
+        return hold_out(rows, held.penalty, held.theta, REFIT_STEPS)
+
+    plenty = search & (rows.sample.total >= _PLENTY)
+    held = loop.revise(~plenty, as_it_is, rows, loop.revise(plenty, on_one_fold, rows, held))
+    return loop.revise(search & ~plenty, _descend, rows, held)

@@ -26,7 +26,6 @@ from .hypotheses import Noise, Scored, choose_noise, fit_noise
 from .proposal import Proposal, classes_in, labels_of, subsample
 
 _WEAK_PRIOR = 0.25  # precision for two classes with plenty of rows; it keeps separable fits finite
-_REFIT_STEPS = 25
 _CAUTION = 0.85  # of the estimated rates, which count some misfit as noise too
 _WIDEST_GAP = 60.0  # between logits
 _CERTAIN = 20.0  # log-odds of a row that is removed for its features
@@ -91,7 +90,7 @@ def _needs_search(sample: Problem, options: Options) -> Tensor:
 
 def _hold_out(rows: probe.Validation, search: Tensor) -> probe.HeldOut:
     def weak(rows: probe.Validation) -> probe.HeldOut:
-        return probe.hold_out(rows, _weak(rows.sample), None, _REFIT_STEPS)
+        return probe.hold_out(rows, _weak(rows.sample), None, probe.REFIT_STEPS)
 
     return loop.branch(search, probe.cross_validate, weak, rows)
 
@@ -127,8 +126,7 @@ def _relearn(trial: _Trial, beliefs: _Beliefs) -> _Beliefs:
     held, model = beliefs
     labels = labels_of(trial.rows.sample, held.logits.shape[1])
     rows = trial.rows._replace(chances=noise.chances_of(labels, model.transition), noisy=True)
-    held = probe.hold_out(rows, held.penalty, held.theta, _REFIT_STEPS)
-    held = loop.revise(trial.search, probe.descend, rows, held)
+    held = probe.refit(rows, held, trial.search)
     mix = torch.stack([torch.ones_like(held.loss), model.mix[:, 1] / 2], 1)
     return _Beliefs(held, fit_noise("fixed", trial.scored(held), mix, model.transition))
 
