@@ -19,6 +19,8 @@ from . import noise
 
 _STEPS, _TOLERANCE = 30, 1e-4  # nats per row
 _FIRST_RATE = 0.2  # EM leaves heavy noise behind on clean labels, but never leaves none
+_FIRST_MIXES = (0.7, 0.1, 0.1), (0.3, 1.0, 0.1)
+_HEDGE = 0.25  # the uniform matrix's share in the first guess at pairs
 _LONGEST_STEP = 0.5  # of a log-rate, and relative to the size of the mix
 _UNIFORM_MARGIN, _MOST_MARGIN = 1.5, 10.0  # nats for each further class, and in all
 _DRASTIC_MARGIN = 1.5  # more, to call most of a class's labels wrong
@@ -72,7 +74,9 @@ def _step(kind: str, rows: Scored, old: Noise, _: int) -> tuple[Noise, loop.Prog
     slopes = ((truth - prior)[:, None] * scores).sum(2)
     own = noise.of_label(prior, labels)[:, None]
     by_rate = ((1 - own) / (k - 1) - own) / chance * rate[..., None] * (kind == "uniform")
-    slopes = torch.cat([slopes, by_rate], 1)
+    # A share on its bound that is pushed further out stays there, and the others move without it.
+    free = (old.mix > least) | ((slopes * weights[:, None]).sum(-1) > 0)
+    slopes = torch.cat([slopes * free[..., None], by_rate], 1)
     weighted = slopes * weights[:, None]
     information = weighted @ slopes.mT
     information.diagonal(dim1=-2, dim2=-1).mul_(1.05).add_(1)
@@ -113,18 +117,27 @@ def _wrong_shares(rows: Scored, model: Noise) -> tuple[Tensor, Tensor]:
     return rows.mean(wrong), (next(sizes) / next(sizes).clamp_min(1)).amax(-1)
 
 
-def choose_noise(rows: Scored) -> tuple[Noise, Tensor]:
-    """The chosen model, and whether it has any noise. The scores are a softmax's and prototypes'.
+def _anchored(rows: Scored, model: Noise) -> Tensor:
+    """A first matrix: the labels of the rows that are most typical of each class."""
+    k, prior = rows.scores.shape[2], model.logits(rows.scores).softmax(1)
+    typical = (prior * (prior == prior.amax(1, keepdim=True))).pow_(4).mul_(rows.weights[:, None])
+    rates = noise.transition_from(noise.sum_by_class(typical, rows.labels, k))
+    return torch.lerp(rates, uniform(rates[:, 0, 0] * 0 + _FIRST_RATE, k), _HEDGE)
 
-    A softmax learns flips between a pair of classes as if they were signal, so that hypothesis
-    starts from the prototypes.
+
+def choose_noise(rows: Scored) -> tuple[Noise, Tensor]:
+    """The chosen model, and whether it has any noise.
+
+    The scores are a softmax's, prototypes' and neighbours'. A softmax learns flips between a pair
+    of classes as if they were signal, so that hypothesis starts from the prototypes.
     """
     total, k = rows.weights.sum(-1), rows.scores.shape[2]
     one = torch.ones_like(total)
     noisy = uniform(_FIRST_RATE * one, k)
-    none = fit_noise("fixed", rows, torch.stack([0.8 * one, 0.1 * one], 1), uniform(0 * one, k))
+    by_softmax, by_prototypes = (torch.stack([a * one for a in mix], 1) for mix in _FIRST_MIXES)
+    none = fit_noise("fixed", rows, by_softmax, uniform(0 * one, k))
     flat = fit_noise("uniform", rows, 1.5 * none.mix, noisy)
-    pairs = fit_noise("pairs", rows, torch.stack([0.3 * one, one], 1), noisy)
+    pairs = fit_noise("pairs", rows, by_prototypes, _anchored(rows, none))
 
     errors = rows.mean(flat.logits(rows.scores).max(1).indices != rows.labels)
     wrong, worst = _wrong_shares(rows, flat)

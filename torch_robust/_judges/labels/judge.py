@@ -27,16 +27,18 @@ from .proposal import Proposal, classes_in, labels_of, subsample
 
 _WEAK_PRIOR = 0.25  # precision for two classes with plenty of rows; it keeps separable fits finite
 _CAUTION = 0.85  # of the estimated rates, which count some misfit as noise too
+_VOTE_LOGIT = 4.0  # of a unanimous vote, which puts it on the other scores' scale
 _WIDEST_GAP = 60.0  # between logits
 _CERTAIN = 20.0  # log-odds of a row that is removed for its features
 
 
 class _Trial(NamedTuple):
-    """The cross-validation, the prototypes' logits, the dummy columns, and where the penalty is to
-    be searched for."""
+    """The cross-validation, the prototypes' logits, the neighbours' votes, the dummy columns,
+    and where the penalty is to be searched for."""
 
     rows: probe.Validation
     prototypes: Tensor
+    votes: Tensor
     dummy: Tensor
     search: Tensor
 
@@ -45,7 +47,7 @@ class _Trial(NamedTuple):
 
     def scored(self, held: probe.HeldOut) -> Scored:
         sample, k = self.rows.sample, held.logits.shape[1]
-        scores = torch.stack([held.logits, self.prototypes], 1)
+        scores = torch.stack([held.logits, self.prototypes, _VOTE_LOGIT * self.votes], 1)
         scores = scores.sub_(scores.amax(2, keepdim=True)).clamp_min_(-_WIDEST_GAP)
         return Scored(scores, labels_of(sample, k), sample.weights, self._least_mix(held))
 
@@ -63,7 +65,7 @@ class _Trial(NamedTuple):
         linear, cosine = (
             noise.least_sharpness(s, sample.weights) for s in (logits, self.prototypes)
         )
-        return torch.stack([linear, cosine * (sample.d >= probe.MANY_COLUMNS)], 1)
+        return torch.stack([linear, cosine * (sample.d >= probe.MANY_COLUMNS), linear * 0], 1)
 
 
 def _mean_fit(held: probe.HeldOut) -> Tensor:
@@ -127,7 +129,7 @@ def _relearn(trial: _Trial, beliefs: _Beliefs) -> _Beliefs:
     labels = labels_of(trial.rows.sample, held.logits.shape[1])
     rows = trial.rows._replace(chances=noise.chances_of(labels, model.transition), noisy=True)
     held = probe.refit(rows, held, trial.search)
-    mix = torch.stack([torch.ones_like(held.loss), model.mix[:, 1] / 2], 1)
+    mix = torch.stack([torch.ones_like(held.loss), model.mix[:, 1] / 2, model.mix[:, 2]], 1)
     return _Beliefs(held, fit_noise("fixed", trial.scored(held), mix, model.transition))
 
 
@@ -175,11 +177,15 @@ def _flag(
 def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Verdict:
     problem, sample, k = screened.problem, proposal.sample, classes_in(options)
     rows, whole = _validation(sample, k, proposal.folds), sample.n == problem.n
-    trial = _Trial(rows, proposal.logits, proposal.dummy, _needs_search(sample, options))
+    trial = _Trial(
+        rows, proposal.logits, proposal.votes, proposal.dummy, _needs_search(sample, options)
+    )
     held = _hold_out(rows, trial.search)
     model, noisy = choose_noise(trial.scored(held))
     # Only the softmax can score rows beyond the sample.
-    trial = trial if whole else trial._replace(prototypes=trial.prototypes * 0)
+    trial = (
+        trial if whole else trial._replace(prototypes=trial.prototypes * 0, votes=trial.votes * 0)
+    )
     held, model = loop.revise(noisy, _relearn, trial, _Beliefs(held, model))
     lesson, labels = _lesson(problem.y, held, rows.moment), labels_of(problem, k)
     if whole:

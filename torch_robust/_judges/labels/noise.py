@@ -60,6 +60,7 @@ def transition_from(counts: Tensor) -> Tensor:
     k = counts.shape[-1]
     off = 1 - torch.eye(k, dtype=counts.dtype, device=counts.device)
     sizes, errors = positive(counts.sum(-1, keepdim=True)), counts * off
+    off = off * (k > 2)  # the rates of two classes are never pooled
     common = off.expand_as(counts)
     for _ in range(5):
         base = (errors * common).sum((1, 2), True) / positive((sizes * common).sum((1, 2), True))

@@ -17,6 +17,7 @@ from ..start import columns_of
 from . import noise
 from .classes import Classes, Standard, standard_of
 from .funnels import undo_funnels
+from .neighbours import held_out_votes
 from .prototypes import Prototypes, held_out_prototypes
 
 _REMOTE = 60  # usual distances from the medians; such a row would set the columns' scale
@@ -30,6 +31,7 @@ class Proposal(NamedTuple):
         sample: rows in memory. Removed ones have weight 0, and drawn ones their true class.
         folds: ``(B, m)`` of the sample.
         logits: ``(B, k, m)`` for the sample, from prototypes of the other folds.
+        votes: ``(B, k, m)`` for the sample, from neighbours in the other folds.
         removed: ``(B, n)`` bool, the rows that are remote or poison.
         inflow: ``(B, k)`` share of the other classes' labels that each class has drawn.
         dummy: ``(B, d)``, whether a column is an indicator.
@@ -38,6 +40,7 @@ class Proposal(NamedTuple):
     sample: Problem
     folds: Tensor
     logits: Tensor
+    votes: Tensor
     removed: Tensor
     inflow: Tensor
     dummy: Tensor
@@ -106,7 +109,8 @@ def propose(problem: Problem, options: Options) -> Proposal:
     labels, inflow = undo_funnels(classes, prototypes)
     sample = replace(sample.with_weights(classes.weights), y=labels[:, None].to(sample.y))
     removed = poison | (squares > (_REMOTE * columns.usual) ** 2 * problem.d)
-    return Proposal(sample, folds, prototypes.logits, removed, inflow, columns.dummy)
+    votes = held_out_votes(replace(classes, labels=labels), folds)
+    return Proposal(sample, folds, prototypes.logits, votes, removed, inflow, columns.dummy)
 
 
 def starting_at(proposal: Proposal, theta: Tensor) -> Proposal:
