@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.random import default_rng
 from planted import binary, classes, f1, rand, randn
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import log_loss, roc_auc_score
 from torch.testing import assert_close
 
 import torch_robust as tr
@@ -135,3 +135,36 @@ def test_a_faint_backdoor_in_real_features(data_folder):
     plain, fit = (tr.fit(x, y, "cross_entropy", contamination=rate) for rate in (0, "auto"))
     assert (plain.predict_label(attacked) == 0).float().mean() > 0.3
     assert (fit.predict_label(attacked) == 0).float().mean() < 0.06
+
+
+@pytest.mark.parametrize("counted", [False, True])
+def test_cells_of_discrete_features_are_learned(counted):
+    """The same table as single rows, and as one weighted row for each cell and class."""
+    counts = np.array([[240, 45, 15], [30, 210, 60], [15, 30, 255]])
+    x, y, weights = np.eye(3).repeat(3, 0), np.arange(9) % 3, counts.ravel()
+    if not counted:
+        x, y, weights = x.repeat(weights, 0), y.repeat(weights), None
+    fit = tr.fit(x, y, "cross_entropy", sample_weight=weights, contamination=0)
+    assert_close(fit.predict_mean(np.eye(3)), torch.tensor(counts / 300), rtol=0, atol=0.05)
+
+
+def test_flips_beside_many_identical_rows():
+    x, y, truth, bad = classes(3000, 5, 2, share=0.2, gap=4.0)
+    x[(truth == 0) & (rand(3000, seed=5) < 0.7)] = x[truth == 0].mean(0)
+    assert f1(tr.fit(x, y, "logistic").outliers, bad) > 0.9
+
+
+def test_flips_are_told_from_a_bent_boundary():
+    x = randn(3000, 2)
+    truth = x[:, 0] + 1.5 * (2 * x[:, 1]).sin() > 0
+    bad = rand(3000, seed=1) < 0.2
+    fit = tr.fit(x, truth ^ bad, "logistic")
+    assert f1(fit.outliers, bad) > 0.8 and tr.fit(x, truth, "logistic").found == "nothing"
+
+
+def test_one_fold_chooses_the_penalty_for_many_rows():
+    x, y, *_ = classes(12_000, 300, 3, share=0, gap=1.0)
+    fit = tr.fit(x[:8000], y[:8000], "cross_entropy", contamination=0)
+    free = tr.fit(x[:8000], y[:8000], "cross_entropy", contamination=0, l2=0)
+    tuned, untuned = (log_loss(y[8000:], f.predict_mean(x[8000:])) for f in (fit, free))
+    assert tuned < untuned - 0.005

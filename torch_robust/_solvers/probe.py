@@ -14,13 +14,13 @@ from torch import Tensor
 
 from .._core import loop
 from .._core.linalg import factorize
-from .._core.numeric import positive, uniform
+from .._core.numeric import positive
 from .._core.problem import Problem
+from .folds import FOLDS
 from .least_squares import column_variances
 from .penalty import Penalty
 from .softmax import Labels, fit_softmax, logits_of
 
-FOLDS = 4
 _STRONGEST, _RATIO, _PENALTIES = 3.0**7, 3.0, 12  # the path of precisions
 _ROUGH, _ROUGH_STEPS = 1e-4, 12  # along that path, each fit starts from the one before
 REFIT_STEPS = 25
@@ -76,23 +76,6 @@ def second_moment(sample: Problem) -> Tensor:
     return sample.rows.gram(sample.weights / sample.total[:, None])
 
 
-def folds_of(sample: Problem, labels: Tensor) -> Tensor:
-    """``(B, n)`` folds that do not depend on the rows' order, and that keep copies together.
-
-    Each class is dealt out in the order of a random projection.
-    """
-    scales = column_variances(sample, sample.weights).rsqrt().nan_to_num(posinf=0)
-    mix = uniform((sample.p,), sample.seed, scales) - 0.5
-    keys = sample.rows.forward((mix * scales)[:, None])[:, 0]
-    order = keys.argsort(dim=-1, stable=True)
-    groups = labels.masked_fill(sample.weights == 0, -1)
-    order = order.gather(-1, groups.gather(-1, order).argsort(dim=-1, stable=True))
-    keys, groups = keys.gather(-1, order), groups.gather(-1, order)
-    new = (keys.diff().abs() > 64 * torch.finfo(keys.dtype).eps) | (groups.diff() != 0)
-    turns = torch.nn.functional.pad(new & (groups[:, :-1] >= 0), (1, 0)).cumsum(-1)
-    return torch.empty_like(order).scatter_(-1, order, turns % FOLDS)
-
-
 class Validation(NamedTuple):
     """The rows of a cross-validation.
 
@@ -138,10 +121,11 @@ def hold_out(
     ridge = penalty.ridge(sample, sample.weights)
     theta = constant_probe(sample, labels) if theta is None else theta
     theta = fit_probes(sample, labels, ridge, rows.moment, theta, _ROUGH, steps).theta
-    index = rows.folds.clamp_max(rows.used - 1)[:, None, None].expand(-1, 1, k, -1)
+    folds = rows.folds % FOLDS
+    index = folds.clamp_max(rows.used - 1)[:, None, None].expand(-1, 1, k, -1)
     logits = logits_of(sample, theta, k).gather(1, index)[:, 0]
     chances = (logits.softmax(1) * rows.chances).sum(1).clamp_min_(_LEAST_CHANCE)
-    scored = sample.weights * (rows.folds < rows.used)
+    scored = sample.weights * (folds < rows.used)
     loss = -(chances.log_() * scored).sum(-1) / positive(scored.sum(-1))
     return HeldOut(penalty, theta, logits, loss)
 

@@ -27,7 +27,7 @@ _DRASTIC_MARGIN = 1.5  # more, to call most of a class's labels wrong
 _PAIRS_MARGIN = 0.025  # nats per row, beside Schwarz's for a rate per class
 _MISFIT_RATE = 0.06  # clean tables and embeddings show uniform rates up to about 0.04,
 _LEAST_RATE, _DOMINANT = 0.01, 0.7  # so a lower one counts only as this share of all the errors
-_PAIRS_RATE = 0.1
+_PAIRS_RATE, _MOST_WRONG = 0.1, 0.5  # beyond a half, the classes have only swapped names
 
 
 class Scored(NamedTuple):
@@ -149,5 +149,6 @@ def choose_noise(rows: Scored) -> tuple[Noise, Tensor]:
 
     margin = k * total.log() / 2 + _PAIRS_MARGIN * total
     is_pairs = pairs.likelihood > flat.likelihood.maximum(none.likelihood) + margin
-    is_pairs &= _wrong_shares(rows, pairs)[0] > _PAIRS_RATE
+    wrong = _wrong_shares(rows, pairs)[0]
+    is_pairs &= (wrong > _PAIRS_RATE) & (wrong < _MOST_WRONG)
     return loop.merge(is_pairs, pairs, loop.merge(is_flat, flat, none)), is_flat | is_pairs

@@ -18,6 +18,7 @@ from ..._input.options import Options
 from ..._input.screen import Screened
 from ..._solvers import probe
 from ..._solvers.classifier import Lesson
+from ..._solvers.folds import FOLDS, folds_of
 from ..._solvers.penalty import Penalty, has_few_rows
 from ..._solvers.softmax import Labels, logits_of
 from ..verdict import Verdict, all_clean
@@ -28,6 +29,7 @@ from .proposal import Proposal, classes_in, labels_of, subsample
 _WEAK_PRIOR = 0.25  # precision for two classes with plenty of rows; it keeps separable fits finite
 _CAUTION = 0.85  # of the estimated rates, which count some misfit as noise too
 _VOTE_LOGIT = 4.0  # of a unanimous vote, which puts it on the other scores' scale
+_LEAST_VOTE = 0.02
 _WIDEST_GAP = 60.0  # between logits
 _CERTAIN = 20.0  # log-odds of a row that is removed for its features
 
@@ -69,7 +71,7 @@ class _Trial(NamedTuple):
 
 
 def _mean_fit(held: probe.HeldOut) -> Tensor:
-    return held.theta.unflatten(1, (probe.FOLDS, -1)).mean(1)
+    return held.theta.unflatten(1, (FOLDS, -1)).mean(1)
 
 
 class _Beliefs(NamedTuple):
@@ -112,7 +114,7 @@ def unjudged(screened: Screened, options: Options) -> Verdict:
     """The given labels, and the penalty that suits them."""
     problem, k = screened.problem, classes_in(options)
     sample, targets = subsample(problem, k), given_targets(screened, problem.weights, k)
-    rows = _validation(sample, k, probe.folds_of(sample, labels_of(sample, k)))
+    rows = _validation(sample, k, folds_of(sample, labels_of(sample, k)))
     search = _needs_search(sample, options) & (options.l2 is None)
     if bool(search.any()):
         lesson = _lesson(targets, _hold_out(rows, search), rows.moment)
@@ -196,7 +198,9 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
 
     rates, guess = _rates(model, proposal.inflow), logits.max(1).indices
     doubted = (rates.sum(1) > rates.diagonal(dim1=-2, dim2=-1)).gather(-1, labels)
-    ranks = _ranks(problem, problem.local(proposal.logits) if whole else logits, labels)
+    # A softmax learns the faults of a rule or a crowd more readily than these two do.
+    local = proposal.logits + (proposal.votes + _LEAST_VOTE).log()
+    ranks = _ranks(problem, problem.local(local) if whole else logits, labels)
     truth = noise.posterior(logits, labels, rates)
     lost = _lost_to_flags(logits.softmax(1), rates)
     del logits

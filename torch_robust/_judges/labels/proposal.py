@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._core.problem import Problem
 from ..._input.options import Options
-from ..._solvers.probe import folds_of
+from ..._solvers.folds import cells_of, folds_of
 from ..poison import regions
 from ..poison.backdoor import beyond, find_triggers
 from ..start import columns_of
@@ -109,7 +109,9 @@ def propose(problem: Problem, options: Options) -> Proposal:
     labels, inflow = undo_funnels(classes, prototypes)
     sample = replace(sample.with_weights(classes.weights), y=labels[:, None].to(sample.y))
     removed = poison | (squares > (_REMOTE * columns.usual) ** 2 * problem.d)
-    votes = held_out_votes(replace(classes, labels=labels), folds)
+    # The rows of a crowded cell tie as neighbours, so their order would decide.
+    voters = replace(classes, labels=labels, weights=classes.weights * ~cells_of(sample).crowded)
+    votes = held_out_votes(voters, folds)
     return Proposal(sample, folds, prototypes.logits, votes, removed, inflow, columns.dummy)
 
 

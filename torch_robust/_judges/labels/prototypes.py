@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._core.numeric import positive
 from ..._core.rows import Rows
-from ..._solvers.probe import FOLDS
+from ..._solvers.folds import FOLDS
 from . import noise as noise
 from .classes import Classes
 
@@ -67,8 +67,8 @@ def held_out_prototypes(classes: Classes, folds: Tensor) -> Prototypes:
     """Each row's logits and chances under the prototypes of the other folds."""
     result = None
     for fold in range(FOLDS):
-        inside = (folds == fold)[:, None]
-        fitted = _fit(classes.with_weights(classes.weights * ~inside[:, 0]))
+        inside = (folds % FOLDS == fold)[:, None]
+        fitted = _fit(classes.with_weights(classes.weights * (folds != fold)))
         parts = zip(fitted, result or fitted, strict=True)
         result = Prototypes(*(torch.where(inside, new, old) for new, old in parts))
     assert result is not None
