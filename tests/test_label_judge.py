@@ -110,7 +110,7 @@ def test_the_columns_are_scaled_as_the_held_out_rows_ask(signal):
     scales, y = torch.logspace(0, -2, 100).double(), torch.arange(2080) % 4
     means = 2.5 * torch.eye(4, 100).double()
     x = (randn(2080, 100) + (means if signal == "large" else means.flip(1))[y]) * scales
-    z = x if signal == "large" else x / scales
+    z = x if signal == "large" else x / x[:80].std(0)
     best = max(LogisticRegression(C=c).fit(z[:80], y[:80]).score(z[80:], y[80:]) for c in (0.1, 1))
     fit = tr.fit(x[:80], y[:80], "cross_entropy")
     assert (fit.predict_label(x[80:]) == y[80:]).float().mean() > best - 0.03

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..._core import loop
 from . import noise
 
-_STEPS, _TOLERANCE = 30, 1e-4  # nats per row
+_STEPS, _TOLERANCE = 25, 1e-4  # nats per row
 _FIRST_RATE = 0.2  # EM leaves heavy noise behind on clean labels, but never leaves none
 _FIRST_MIXES = (0.7, 0.1, 0.1), (0.3, 1.0, 0.1)
 _HEDGE = 0.25  # the uniform matrix's share in the first guess at pairs
@@ -99,12 +99,14 @@ def _step(kind: str, rows: Scored, old: Noise, _: int) -> tuple[Noise, loop.Prog
     return new, loop.Progress(done)
 
 
-def fit_noise(kind: str, rows: Scored, mix: Tensor, transition: Tensor) -> Noise:
+def fit_noise(
+    kind: str, rows: Scored, mix: Tensor, transition: Tensor, steps: int = _STEPS
+) -> Noise:
     """``kind`` is "uniform", "pairs", or "fixed" to keep the matrix."""
     start = Noise(
         mix.maximum(rows.least), transition[:, 0] * 0, transition, mix[:, 0] * 0 - torch.inf
     )
-    return loop.iterate(partial(_step, kind), rows, start, _STEPS)[0]
+    return loop.iterate(partial(_step, kind), rows, start, steps)[0]
 
 
 def _wrong_shares(rows: Scored, model: Noise) -> tuple[Tensor, Tensor]:

@@ -30,6 +30,7 @@ _WEAK_PRIOR = 0.25  # precision for two classes with plenty of rows; it keeps se
 _CAUTION = 0.85  # of the estimated rates, which count some misfit as noise too
 _VOTE_LOGIT = 4.0  # of a unanimous vote, which puts it on the other scores' scale
 _LEAST_VOTE = 0.02
+_RECALIBRATIONS, _REFIT_MARGIN = 15, 2.0  # steps, and nats
 _WIDEST_GAP = 60.0  # between logits
 _CERTAIN = 20.0  # log-odds of a row that is removed for its features
 
@@ -51,9 +52,9 @@ class _Trial(NamedTuple):
         sample, k = self.rows.sample, held.logits.shape[1]
         scores = torch.stack([held.logits, self.prototypes, _VOTE_LOGIT * self.votes], 1)
         scores = scores.sub_(scores.amax(2, keepdim=True)).clamp_min_(-_WIDEST_GAP)
-        return Scored(scores, labels_of(sample, k), sample.weights, self._least_mix(held))
+        return Scored(scores, labels_of(sample, k), sample.weights, self.least_mix(held))
 
-    def _least_mix(self, held: probe.HeldOut) -> Tensor:
+    def least_mix(self, held: probe.HeldOut) -> Tensor:
         """What a clear gap between the classes implies for each classifier's sharpness.
 
         Dummy columns, a common class, and the cosines of a few columns all make gaps of their own.
@@ -127,12 +128,17 @@ def unjudged(screened: Screened, options: Options) -> Verdict:
 def _relearn(trial: _Trial, beliefs: _Beliefs) -> _Beliefs:
     """Refit each fold by the likelihood of its noisy labels. Rows that are now known for noise no
     longer ask for a strong penalty."""
-    held, model = beliefs
-    labels = labels_of(trial.rows.sample, held.logits.shape[1])
+    old, model = beliefs
+    labels = labels_of(trial.rows.sample, old.logits.shape[1])
     rows = trial.rows._replace(chances=noise.chances_of(labels, model.transition), noisy=True)
-    held = probe.refit(rows, held, trial.search)
+    held = probe.refit(rows, old, trial.search)
     mix = torch.stack([torch.ones_like(held.loss), model.mix[:, 1] / 2, model.mix[:, 2]], 1)
-    return _Beliefs(held, fit_noise("fixed", trial.scored(held), mix, model.transition))
+    new = fit_noise("fixed", trial.scored(held), mix, model.transition, _RECALIBRATIONS)
+    # Between distinct classes that likelihood is nearly flat, and the refit may drift.
+    distinct = trial.least_mix(old)[:, 0] > 1
+    better = ~distinct | (new.likelihood > model.likelihood + _REFIT_MARGIN)
+    held = held._replace(logits=loop.merge(better, held.logits, old.logits))
+    return _Beliefs(held, loop.merge(better, new, model))
 
 
 def _rates(model: Noise, inflow: Tensor) -> Tensor:
@@ -184,10 +190,9 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
     )
     held = _hold_out(rows, trial.search)
     model, noisy = choose_noise(trial.scored(held))
-    # Only the softmax can score rows beyond the sample.
-    trial = (
-        trial if whole else trial._replace(prototypes=trial.prototypes * 0, votes=trial.votes * 0)
-    )
+    if not whole:  # only the softmax can score rows beyond the sample
+        trial = trial._replace(prototypes=trial.prototypes * 0, votes=trial.votes * 0)
+        model = model._replace(likelihood=model.likelihood - torch.inf)
     held, model = loop.revise(noisy, _relearn, trial, _Beliefs(held, model))
     lesson, labels = _lesson(problem.y, held, rows.moment), labels_of(problem, k)
     if whole:
