@@ -18,10 +18,16 @@ class Factor(NamedTuple):
     The jitter is just above rounding error. Solvers take Newton steps with it, which removes its
     bias wherever the data determine the answer and leaves the other directions where they were.
     That handles any rank with no host read and no eigendecomposition.
+
+    For a diagonal matrix ``lower`` is 1 by 1, and stands for the identity.
     """
 
     lower: Tensor
     scale: Tensor
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return self.lower.shape[-1] < self.scale.shape[-1]
 
     def solve(self, vectors: Tensor) -> Tensor:
         """``gram^-1 v`` for each of the ``(B, k, p)`` vectors."""
@@ -30,10 +36,14 @@ class Factor(NamedTuple):
     def whiten(self, vectors: Tensor) -> Tensor:
         """Rows or gradients in the coordinates where the Gram matrix is the identity."""
         right = (vectors * self.scale).mT
+        if self._is_diagonal:
+            return right.mT.to(vectors.dtype)
         return torch.linalg.solve_triangular(self.lower, right, upper=False).mT.to(vectors.dtype)
 
     def unwhiten(self, vectors: Tensor) -> Tensor:
         """The parameters that act on raw rows as ``vectors`` act on whitened ones."""
+        if self._is_diagonal:
+            return self.whiten(vectors)
         right = vectors.to(self.lower.dtype).mT
         solved = torch.linalg.solve_triangular(self.lower.mT, right, upper=True).mT
         return (solved * self.scale).to(vectors.dtype)
@@ -46,6 +56,12 @@ class Factor(NamedTuple):
     def least_pivot(self) -> Tensor:
         """The least share of a column that the columns before it leave unexplained."""
         return self.lower.diagonal(dim1=-2, dim2=-1).amin(-1).square()
+
+
+def diagonal_factor(diagonal: Tensor) -> Factor:
+    """The factor of a ``(B, p)`` diagonal. It has no :meth:`~Factor.root`."""
+    scale = torch.where(diagonal > 0, diagonal, 1).rsqrt()[:, None]
+    return Factor(torch.ones_like(scale[..., :1]), scale)
 
 
 def factorize(gram: Tensor, ridge: Tensor | None = None, rough: bool = False) -> Factor:

@@ -32,6 +32,7 @@ class Problem:
         offset: ``(B, n)``, a known part of each row's margin.
         exposure: ``(B, n)``, how many readings each target is the mean of. Only the judges read
             it; solvers get it as part of the weights.
+        wide: whether the columns are too many for any ``p`` by ``p`` matrix to be formed.
     """
 
     rows: Rows
@@ -44,6 +45,7 @@ class Problem:
     unweighted: bool = False
     offset: Tensor | None = None
     exposure: Tensor | None = None
+    wide: bool = False
 
     @property
     def shards(self) -> Shards:

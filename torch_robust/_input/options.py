@@ -25,6 +25,7 @@ METHODS = {
 }
 PER_ROW = ("sample_weight", "offset", "var_weight")
 TRIMMING = ("torrent_fc", "torrent_gd", "torrent_hyb", "torrent_hd", "crr")
+WIDE = 1500  # columns
 
 
 class RobustWarning(UserWarning):
@@ -42,6 +43,11 @@ class Options:
     sparsity: int | None
     bias: bool
     classes: int | None
+
+    def is_matrix_free(self, d: int, shares: bool) -> bool:
+        """Whether a fit of ``d`` columns forms no ``d`` by ``d`` matrix."""
+        labels = self.loss in ("logistic", "hinge") and not shares
+        return labels and self.method == "auto" and d >= WIDE
 
 
 def number_or_auto(name: str, value: Any, most: float, meaning: str) -> float | None:

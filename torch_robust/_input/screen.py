@@ -14,12 +14,14 @@ from .._core.problem import Problem
 from .._core.rows import Rows
 from .._core.select import median, spread_levels
 from .._core.shards import Shards
+from .._core.sparse import compressed
 from .data import Data
 from .job import Job
 from .options import Options
 
 _SMALL = 2**27  # n p^2 up to which a problem is cheap enough to solve in float64
 _COPIED = 2**20  # n p up to which a prepared copy is held
+_WIDE_COPIED = 20_000  # rows, for a wide problem, whose solvers make many passes
 _ABSURD = 1e12  # times the typical size: a row this large would swallow the others in any sum
 _GLANCE = 31  # rows that give the typical size and centre
 
@@ -158,7 +160,9 @@ def screen(data: Data, job: Job) -> Screened:
     options, shards, n, seed, d = job.options, job.shards, job.n, job.seed, data.x.shape[2]
     small = n * (d + 1) ** 2 <= _SMALL
     promoted = small and options.loss != "cross_entropy"
-    dtype = widest(data.y.device) if promoted or options.loss == "hinge" else data.dtype
+    wide = options.is_matrix_free(d, data.var_weight is not None)
+    promoted |= options.loss == "hinge" and not wide
+    dtype = widest(data.y.device) if promoted else data.dtype
     rows = Rows(data.x.detach() if isinstance(data.x, Tensor) else data.x, dtype, shards=shards)
     weights = rows.zeros(rows.n) + (1 if data.weights is None else data.weights.to(dtype))
     l2 = rows.zeros(d + options.bias)
@@ -176,7 +180,9 @@ def screen(data: Data, job: Job) -> Screened:
         weights, exposure = weights * (exposure > 0), exposure.masked_fill(exposure == 0, 1)
     if offset is not None:  # a row without a usable offset is as one without a target
         y, offset = y + offset[:, None] * 0, offset.nan_to_num(0, 0, 0)
-    problem = Problem(rows, y, weights, l2, options.bias, n, seed, offset=offset, exposure=exposure)
+    problem = Problem(
+        rows, y, weights, l2, options.bias, n, seed, offset=offset, exposure=exposure, wide=wide
+    )
     if options.loss == "poisson":
         problem = _as_counts(problem)
         y = problem.y
@@ -205,7 +211,11 @@ def screen(data: Data, job: Job) -> Screened:
     problem = replace(problem, rows=rows, y=y, weights=weights, unweighted=unweighted)
 
     seen = _glance(problem, weights)
-    centre, rows = _centred(rows, seen.rows.dense().mT, options, n * d <= _COPIED)
+    centre, rows = _centred(
+        rows, seen.rows.dense().mT, options, n * d <= _COPIED or (wide and n <= _WIDE_COPIED)
+    )
+    if wide and isinstance(rows.source, Tensor) and n <= _WIDE_COPIED:
+        rows = compressed(rows)
     y_centre, y_scale = torch.zeros_like(seen.y[..., 0]), torch.ones_like(seen.y[..., 0])
     if options.loss == "squared":
         y_centre = median(seen.y) * options.bias
@@ -214,7 +224,7 @@ def screen(data: Data, job: Job) -> Screened:
         y = (y - y_centre[..., None]).div_(y_scale[..., None])
         y = y if clean else y.masked_fill(blank[:, None], 0)
     problem = replace(problem, rows=rows, y=y)
-    if not small and options.sparsity is None:
+    if not (small or wide) and options.sparsity is None:
         problem = _roughened(problem)
     x_precision, y_precision = (max(value, eps(y)) for value in data.precision)
     units = Units(

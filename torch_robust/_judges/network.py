@@ -21,9 +21,10 @@ from ..functional._cov_filter import QuotaFilter
 from . import scale
 from .labels import noise as noise
 from .labels.classes import Classes, standard_of
-from .poison import clusters
 from .poison.backdoor import beyond, find_triggers
-from .start import columns_of, robust_start
+from .poison.labels import poisoned_labels
+from .poison.values import poisoned_values
+from .start import columns_of
 
 _MOST_FEATURES = 512
 _MOST_ROWS = 20_000
@@ -127,11 +128,15 @@ def find_poison(features: Tensor, targets: Tensor, weights: Tensor, classes: int
         centre, spread = median_and_reach(targets.T, weights[None])
         problem, _ = pose(z[0], (targets - centre) / spread, weights, _RIDGE, True)
         rows = problem.sample(_MOST_ROWS)
-        columns = columns_of(rows)
-        return clusters.find_poison(rows, columns, robust_start(rows, columns)).rows_of(problem)[0]
+        return poisoned_values(problem, rows, columns_of(rows)).of_whole[0]
+    problem, _ = pose(z[0], targets.to(z), weights, 0.0, True)
+    rows = problem.sample(_MOST_ROWS)
+    poison = poisoned_labels(problem, rows, columns_of(rows), classes).of_whole
+    weights = weights * ~poison[0]
     sample = Classes(z[:, ::step], targets[None, ::step], weights[None, ::step], classes)
     triggers = find_triggers(sample, seed=0)
-    return beyond(Rows(z, z.dtype).forward(triggers.direction), triggers, targets[None])[0] > 0
+    past = beyond(Rows(z, z.dtype).forward(triggers.direction), triggers, targets[None])
+    return (poison | (past > 0))[0]
 
 
 def within_quota(scores: Tensor, weights: Tensor, share: float) -> Tensor:

@@ -23,11 +23,15 @@ from .verdict import Verdict, all_clean
 
 
 class Start(NamedTuple):
-    """What a judge begins with, if any row is to be judged, and a named method's own answer."""
+    """What a judge begins with, if any row is to be judged, and a named method's own answer.
+
+    A filter comes with the verdict of the ``automatic`` fit that gave its constants.
+    """
 
     proposal: proposal.Proposal | labels.Proposal | None = None
     estimate: Estimate | None = None
     support: torch.Tensor | None = None
+    automatic: Verdict | None = None
 
 
 def _noise(problem: Problem, loss: str) -> Noise | None:
@@ -48,22 +52,19 @@ def _trimmed_start(screened: Screened, options: Options) -> Start:
         return Start(None, estimate, support)
     rows = proposal.subsample(values, trimming.narrowed(screened, support)[0])
     rows = rows if support is None else rows._replace(most=trimming.MOST_SPARSE)
-    return Start(proposal.starting_at(rows, estimate.theta), estimate, support)
+    return Start(rows._replace(theta=estimate.theta), estimate, support)
 
 
-def _filtered_start(screened: Screened, options: Options, automatic: Start) -> Start:
+def _filtered_start(screened: Screened, options: Options, first: Start) -> Start:
     """The filters need constants, which the automatic fit supplies."""
-    problem, bound, first = screened.problem, options.contamination, automatic.proposal
-    model = solve(screened, options, judge(screened, options, automatic))
-    pilot = filtered.Pilot(model.theta, model.weights, model.variance, model.l2)
+    problem, bound = screened.problem, options.contamination
+    automatic = judge(screened, options, first)
+    model = solve(screened, options, automatic)
+    pilot = filtered.Pilot(model.theta, automatic.weights, model.variance, model.l2)
     if options.method == "fast_regression":
-        estimate = filtered.fast_regression(problem, pilot, bound)
-    else:
-        estimate = filtered.accelerate(problem, options.loss, pilot, bound)
-    if isinstance(first, labels.Proposal):
-        return Start(labels.starting_at(first, estimate.theta), estimate)
-    assert isinstance(first, proposal.Proposal)
-    return Start(proposal.starting_at(first, estimate.theta), estimate)
+        return Start(estimate=filtered.fast_regression(problem, pilot, bound), automatic=automatic)
+    estimate = filtered.accelerate(problem, options.loss, pilot, bound)
+    return Start(estimate=estimate, automatic=automatic)
 
 
 def start(screened: Screened, options: Options) -> Start:
@@ -80,6 +81,8 @@ def start(screened: Screened, options: Options) -> Start:
 
 
 def judge(screened: Screened, options: Options, start: Start) -> Verdict:
+    if start.estimate is not None and start.automatic is not None:
+        return filtered.verdict_of(screened, options, start.estimate, start.automatic)
     (problem, units), bound = trimming.narrowed(screened, start.support), options.contamination
     noise = _noise(problem, options.loss)
     if isinstance(start.proposal, labels.Proposal):

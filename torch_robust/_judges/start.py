@@ -12,6 +12,7 @@ from .._core import loop
 from .._core.moments import MAD_TO_SD, median_and_reach
 from .._core.numeric import choose, pick
 from .._core.problem import Problem
+from .._core.rows import block_size
 from .._core.select import quantile
 from .._solvers import least_squares as ls
 from .._solvers.penalty import ridge_on
@@ -23,6 +24,7 @@ _USUAL = 3.0  # spreads of the targets about their median
 WILD = 4.0  # standard deviations of the noise, beyond which a row disagrees with a start
 LEAST_SD = 1e-4  # in spreads of the targets, for exact fits and ties
 _MEDIAN_ROWS = 1000
+_LEAST_COLUMNS = 64  # that are described at a time
 _FEW_ROWS = 100  # up to here a few rows can hide each other from any fixed start
 _RANDOM_STARTS = 24
 
@@ -52,21 +54,30 @@ class Columns(NamedTuple):
         return (features - self.centre).abs_().div_(self.spread).amax(1) < _FAR * self.usual
 
 
-def columns_of(sample: Problem) -> Columns:
-    x = sample.rows.dense()[..., : sample.d].mT
-    few = sample.sample(_MEDIAN_ROWS)
-    centre, spread = median_and_reach(few.rows.dense()[..., : sample.d].mT, few.weights[:, None], 0)
+def _describe(x: Tensor, few: Problem, seen: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+    """Of ``(B, q, n)`` columns: centres, spreads and dummies, and each row's sum and largest of
+    squares. ``seen`` is the same columns of the ``few`` rows."""
+    centre, spread = (v[..., None] for v in median_and_reach(seen, few.weights[:, None], 0))
+    sizes = (x - centre).abs_()
     # A rare column may be constant in those few rows.
-    largest = ((x - centre[..., None]).abs_() * sample.weights.sign()[:, None]).amax(-1)
+    largest = (sizes * weights.sign()[:, None]).amax(-1, keepdim=True)
     spread = torch.where(spread > 0, spread, torch.where(largest > 0, MAD_TO_SD * largest, 1))
-    centre, spread = centre[..., None], spread[..., None]
-    squares = (x - centre).div_(spread).square_()
+    squares = sizes.div_(spread).square_()
     # Two values lie at 0 and at one median deviation, which the spread is a multiple of.
-    third = (squares > 0) & ((squares * MAD_TO_SD**2 - 1).abs_() > 1e-3)
-    dummy = (third * sample.weights[:, None]).sum(-1) == 0
-    distance = squares.mean(1).sqrt()
+    third = (squares * MAD_TO_SD**2).sub_(1).abs_().gt_(1e-3).mul_(squares.sign())
+    dummy = (third @ weights[..., None])[..., 0] == 0
+    return centre, spread, dummy, squares.sum(1, keepdim=True), squares.amax(1, keepdim=True)
+
+
+def columns_of(sample: Problem) -> Columns:
+    few = sample.sample(_MEDIAN_ROWS // (4 if sample.wide else 1))
+    step = max(2 * block_size(sample.y.device) // sample.weights.numel(), _LEAST_COLUMNS)
+    blocks = (part.rows.dense()[..., : sample.d].mT.split(step, 1) for part in (sample, few))
+    parts = [_describe(x, few, seen, sample.weights) for x, seen in zip(*blocks, strict=True)]
+    centre, spread, dummy, sums, largest = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+    distance = sums.sum(1).div_(sample.d).sqrt_()
     usual = quantile(distance, sample.weights, 0.75).clamp_min(1)[:, None]
-    return Columns(centre, spread, dummy, distance, squares.amax(1) < (_FAR * usual) ** 2, usual)
+    return Columns(centre, spread, dummy, distance, largest.amax(1) < (_FAR * usual) ** 2, usual)
 
 
 def usual_targets(sample: Problem) -> Tensor:
@@ -97,7 +108,7 @@ def with_search_penalty(sample: Problem, columns: Columns) -> Problem:
     scarce, none = sample.total < 2 * sample.p, sample.l2 * 0
     if not bool(scarce.any()):
         return replace(sample, l2=none)
-    ridge = ridge_on(sample, sample.weights * (usual_targets(sample) & columns.near))
+    ridge = ridge_on(sample, sample.weights * (usual_targets(sample) & columns.near), scarce)
     return replace(sample, l2=choose(scarce, ridge, none))
 
 

@@ -13,8 +13,9 @@ from .._core.problem import Problem
 from .._input.options import Options
 from .penalty import Penalty
 from .plain import Model, minimise
-from .probe import fit_probes
+from .probe import Probe, fit_probes
 from .softmax import Labels
+from .wide_hinge import solve_wide_hinge
 
 # Two classes' logits are each half of the logistic margin, and so, roughly, is the hinge's.
 _PRECISION = {"cross_entropy": 1.0, "logistic": 0.5, "hinge": 2.0}
@@ -27,7 +28,7 @@ class Lesson(NamedTuple):
         targets: ``(B, k, n)`` weighted soft labels.
         penalty: the automatic one, for a softmax.
         theta: ``(B, k, p)`` near the answer.
-        moment: ``(B, p, p)`` of the rows.
+        moment: the second moment of the rows.
     """
 
     targets: Tensor
@@ -47,18 +48,27 @@ def fit_classifier(
         ridge = penalty.ridge(problem, weights) * _PRECISION[options.loss]
         final = replace(final, l2=ridge / final.total[:, None])
     chances = targets / positive(weights)[:, None]
+    # An automatic penalty is itself known only roughly; a given one asks for its exact optimum.
+    tol = 2e-3 if rough else 1e-4 if options.l2 is None else 1e-11
+
+    def softmax(scale: float) -> Probe:
+        labels, ridge = Labels(chances, weights[:, None]), scale * final.ridge(weights)
+        return fit_probes(final, labels, ridge, moment, theta, tol, 1000)
+
     if options.loss == "cross_entropy":
-        # An automatic penalty is itself known only roughly; a given one asks for its exact optimum.
-        tol = 2e-3 if rough else 1e-4 if options.l2 is None else 1e-11
-        labels = Labels(chances, weights[:, None])
-        theta, *ending = fit_probes(final, labels, final.ridge(weights), moment, theta, tol, 1000)
+        theta, *ending = softmax(1)
         return Model(theta - theta.mean(1, keepdim=True), weights, final.l2, one, *ending)
     shares = chances[:, 1:]
     if options.loss == "hinge":  # it has no soft labels, so a row counts as far as its class leads
         final = final.with_weights(weights * (2 * shares[:, 0] - 1).abs())
         shares = shares.round()
-    theta, *ending = minimise(
-        replace(final, y=shares), options.loss, theta[:, 1:] - theta[:, :1], rough
-    )
+    binary, start = replace(final, y=shares), theta.diff(dim=1)
+    if not problem.wide:
+        theta, *ending = minimise(binary, options.loss, start, rough)
+    elif options.loss == "hinge":
+        theta, *ending = solve_wide_hinge(binary, start / 2, max(tol * 10, 1e-5))
+    else:
+        theta, *ending = softmax(1 / _PRECISION["logistic"])
+        theta = theta.diff(dim=1)
     model = Model(theta, final.weights, final.l2, one[:, :1], *ending)
     return model._replace(labels=shares, pooled=penalty.pooled)

@@ -16,10 +16,12 @@ from .losses import Loss
 from .newton import newton
 
 _WEAK_PRIOR = 0.125  # precision of each standardised coefficient where the rows are plenty
+_CLEAR_GAIN, _CLEAR_NATS = 0.1, 10.0  # in the log of the held-out error, and in likelihood
 
 
-def _cross_validated(problem: Problem, kept: Tensor) -> Tensor:
-    """The ``(B,)`` penalty on standardised columns, by generalised cross-validation."""
+def _cross_validated(problem: Problem, kept: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``(B,)`` penalty on standardised columns by generalised cross-validation, and whether
+    it is clearly better than next to none."""
     mass = problem.shards.sum(kept)[:, None, None]
     gram = problem.rows.gram(kept) / mass
     y = problem.y
@@ -37,14 +39,23 @@ def _cross_validated(problem: Problem, kept: Tensor) -> Tensor:
     # Counting each degree of freedom a little over once keeps the choice from interpolating.
     spare = 1 - (1.1 * (values / (values + grid)).sum(-1) + problem.bias) / mass[:, 0]
     score = torch.where(spare > 0.05, error / spare.square(), torch.inf)
-    return grid[(len(grid) - 1 - score.flip(-1).argmin(-1)), 0]
+    gain = (positive(score[:, 0]) / positive(score.amin(-1))).log()
+    clear = (gain > _CLEAR_GAIN) & (gain * mass[:, 0, 0] / 2 > _CLEAR_NATS)
+    return grid[(len(grid) - 1 - score.flip(-1).argmin(-1)), 0], clear
 
 
-def ridge_on(problem: Problem, kept: Tensor) -> Tensor:
-    """The ``(B, p)`` penalty for least squares on the ``kept`` rows."""
+def may_need_ridge(problem: Problem) -> Tensor:
+    """Least squares loses about ``p / n`` of its error to the noise, and a ridge gains less."""
+    return (problem.total * _CLEAR_GAIN < 2 * problem.p) & (problem.p > _CLEAR_NATS)
+
+
+def ridge_on(problem: Problem, kept: Tensor, needed: Tensor) -> Tensor:
+    """The ``(B, p)`` penalty for least squares on the ``kept`` rows. Unless it is ``needed``, it
+    is 0 where held-out rows do not clearly ask for one."""
     weights = problem.exposed(kept)
     weights = weights * (problem.shards.sum(kept) / positive(problem.shards.sum(weights)))[:, None]
-    return _cross_validated(problem, weights)[:, None] * ls.column_variances(problem, weights)
+    strength, clear = _cross_validated(problem, weights)
+    return (strength * (needed | clear))[:, None] * ls.column_variances(problem, weights)
 
 
 def prior_variances(problem: Problem, kept: Tensor, pooled: Tensor) -> Tensor:

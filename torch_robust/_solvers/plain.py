@@ -15,7 +15,7 @@ from . import least_squares as ls
 from .hinge import solve_hinge
 from .losses import LOSSES
 from .newton import newton
-from .penalty import choose_prior, ridge_on, with_prior
+from .penalty import choose_prior, may_need_ridge, ridge_on, with_prior
 
 
 class Model(NamedTuple):
@@ -66,9 +66,10 @@ def _penalised(problem: Problem, options: Options, kept: Tensor, theta: Tensor) 
     if options.loss != "squared":
         return with_prior(final, choose_prior(final, LOSSES[options.loss], theta), final.weights)
     scarce = problem.total < problem.p * (1 if options.contamination == 0 else 2)
-    if not bool(scarce.any()):
+    doubtful = scarce | may_need_ridge(problem)
+    if not bool(doubtful.any()):
         return final
-    return replace(final, l2=choose(scarce, ridge_on(problem, kept), final.l2))
+    return replace(final, l2=choose(doubtful, ridge_on(problem, kept, scarce), final.l2))
 
 
 def minimise(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._core import loop
-from .._core.linalg import factorize
+from .._core.linalg import diagonal_factor, factorize
 from .._core.numeric import positive
 from .._core.problem import Problem
 from .folds import FOLDS
@@ -60,12 +60,15 @@ def fit_probes(
 ) -> Probe:
     """Fit from ``theta``, under a ``(B, p)`` ridge on the sum over the rows.
 
-    ``moment`` is the rows' ``(B, p, p)`` second moment, or a subsample's; it only preconditions.
+    ``moment`` is the rows' :func:`second_moment`, or a subsample's; it only preconditions.
     """
     k = labels.chances.shape[1]
     doubt = 1 - logits_of(problem, theta, k).softmax(2).square_().sum(2)
     curvature = problem.shards.sum((doubt.clamp_min_(1e-3) * labels.weights).mean(1)) / k
     hessian = moment * curvature[:, None, None]
+    if problem.wide:
+        factor = diagonal_factor(hessian[:, 0] + ridge)
+        return Probe(*fit_softmax(problem, labels, ridge, factor, theta, tol, max_iter))
     # A column that the subsample never saw active still needs a finite step.
     damping = ridge + 1e-4 * hessian.diagonal(dim1=-2, dim2=-1)
     factor = factorize(hessian, torch.where(damping > 0, damping, 1))
@@ -73,6 +76,9 @@ def fit_probes(
 
 
 def second_moment(sample: Problem) -> Tensor:
+    """``(B, p, p)``, or for a wide problem the ``(B, 1, p)`` diagonal."""
+    if sample.wide:
+        return sample.rows.moments(sample.weights)[1][:, None]
     return sample.rows.gram(sample.weights / sample.total[:, None])
 
 
@@ -159,8 +165,8 @@ def _search(rows: Validation) -> HeldOut:
     sample = rows.sample
     variances = column_variances(sample, sample.weights)[:, : sample.d]
     shares = variances / positive(variances.mean(-1, keepdim=True))
-    wide = sample.d >= MANY_COLUMNS
-    alike = wide & (shares.square().mean(-1) < _ALIKE)  # then the two penalties hardly differ
+    many = sample.d >= MANY_COLUMNS
+    alike = many & (shares.square().mean(-1) < _ALIKE)  # then the two penalties hardly differ
 
     def path(rows: Validation, pooled: Tensor) -> HeldOut:
         # No penalty beyond the rows' own information is worth a try.
@@ -173,7 +179,7 @@ def _search(rows: Validation) -> HeldOut:
         pooled = path(rows, ~best.penalty.pooled)
         return loop.merge(pooled.loss < best.loss, pooled, best)
 
-    return loop.revise(wide & ~alike, try_pooled, rows, path(rows, alike))
+    return loop.revise(many & ~alike, try_pooled, rows, path(rows, alike))
 
 
 def cross_validate(rows: Validation) -> HeldOut:

@@ -12,7 +12,8 @@ from torch import Generator, Tensor
 from .._core import loop
 from .._core.batch import Layout, algorithm, check_fraction, pose
 from .._core.numeric import positive, signs, unit
-from .._core.select import keep_smallest, kept_mass
+from .._core.problem import Problem
+from .._core.select import keep_smallest, kept_mass, quantile
 from .._core.shards import LOCAL, Shards
 from .._core.vectors import Vectors
 
@@ -79,9 +80,13 @@ def filter_to_bound(
             vectors = replace(vectors, centre=vectors.mean(weights))
         probes = signs((n_directions, vectors.size), seed + next(rounds), weights)
         directions = vectors.power(weights, unit(probes).expand(len(weights), -1, -1), power)
-        scores = vectors.project(directions).square_()
-        done = shards.sum(scores * weights[:, None]).amax(-1) <= limit
-        for score in scores.unbind(1):
+        scores = vectors.project(directions)
+        done = shards.sum(scores.square() * weights[:, None]).amax(-1) <= limit
+        if recentre:  # around a poisoned mean the good rows would score too, and all go
+            scores -= (
+                quantile(scores, weights[:, None], 0.5, shards)[..., None] * ~done[:, None, None]
+            )
+        for score in scores.square_().unbind(1):
             weights = downweight(weights, score, limit, shards)
         return _State(weights), loop.Progress(done)
 
@@ -124,6 +129,15 @@ class QuotaFilter:
             weights = keep_smallest(scores, weights, mass, shards)
         self.directions = torch.stack(found)
         return weights
+
+
+def ones_within(problem: Problem, smoothness: Tensor) -> Tensor | None:
+    """A basis that shrinks the intercept's column to features whose ``smoothness`` is under 1."""
+    if not problem.bias:
+        return None
+    scales = torch.ones_like(problem.l2)
+    scales[:, -1] = smoothness.sqrt().clamp_max(1)
+    return torch.diag_embed(scales)
 
 
 def check_filter_level(bound: float | Tensor | None, contamination: float | None) -> None:

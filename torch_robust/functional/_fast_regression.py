@@ -19,10 +19,11 @@ from .._core.numeric import choose, positive
 from .._core.problem import Problem
 from .._core.vectors import Vectors
 from .._solvers import least_squares as ls
-from ._cov_filter import filter_scores, filter_to_bound
+from ._cov_filter import filter_scores, filter_to_bound, ones_within
 from ._solution import Estimate, Solution, publish
 
 ErmOracle = Callable[[Tensor, Tensor, Tensor], Tensor]
+_LEAST_KEPT = 0.1  # of the weight
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,9 @@ def run_fast_regression(
         theta, weights = choose(going, half.theta, theta), choose(going, half.weights, weights)
         n_iter = n_iter + half.n_iter * going
     last = _finish(setting, theta, weights, contamination, max_iter)
-    return last._replace(n_iter=last.n_iter + n_iter)
+    # Constants that are far too small leave no rows to disagree.
+    enough = problem.shards.sum(last.weights) > _LEAST_KEPT
+    return last._replace(n_iter=last.n_iter + n_iter, converged=last.converged & enough)
 
 
 def _pose(
@@ -164,7 +167,12 @@ def _pose(
     if theta is not None:
         start = layout.flatten(theta if layout.outputs else theta[..., None, :], 2)
     shares = problem.weights / problem.n if weights is None else problem.weights
-    return Setting(problem, sigma, largest, constants, erm), start, shares, layout
+    return (
+        Setting(problem, sigma, largest, constants, erm, ones_within(problem, largest)),
+        start,
+        shares,
+        layout,
+    )
 
 
 @algorithm
@@ -264,7 +272,7 @@ def fast_regression(
         generator: seeds the filter.
 
     Returns:
-        A solution whose weights sum to at most 1.
+        A solution whose weights sum to at most 1. If under a tenth is left, it has not converged.
     """
     check_fraction("contamination", contamination)
     setting, start, _, layout = _pose(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
@@ -11,7 +12,7 @@ from .._core.batch import algorithm, check_fraction, pose
 from .._core.numeric import full_precision
 from .._core.vectors import Vectors
 from .._solvers.losses import LOSSES
-from ._cov_filter import QuotaFilter, filter_to_bound
+from ._cov_filter import QuotaFilter, filter_to_bound, ones_within
 
 Oracle = Callable[[Tensor, Tensor | None], Tensor]
 """Maps ``(..., p)`` parameters, and a ``(...)`` bound on their distance to the optimum or
@@ -77,8 +78,11 @@ def gradient_oracle(
     shares = problem.weights / problem.total[:, None]
     largest, sigma = (layout.per_problem(0 if v is None else v, x) for v in (smoothness, noise))
     quota = QuotaFilter(contamination or 0, problem.seed)
+    basis = None if smoothness is None else ones_within(problem, largest)
     if lipschitz and smoothness is not None:
-        shares = filter_to_bound(Vectors(problem.rows), shares, c_est * largest, problem.seed)
+        shares = filter_to_bound(
+            Vectors(problem.rows, basis=basis), shares, c_est * largest, problem.seed
+        )
 
     def oracle(theta: Tensor, radius: Tensor | float | None = None) -> Tensor:
         with torch.no_grad(), full_precision(theta.device):
@@ -91,7 +95,9 @@ def gradient_oracle(
                 if radius is None:
                     raise ValueError("this oracle needs a radius: call oracle(theta, radius)")
                 spread = sigma.square() + largest * layout.per_problem(radius, x).square()
-                weights = filter_to_bound(gradients, shares, c_est * largest * spread, problem.seed)
+                weights = filter_to_bound(
+                    replace(gradients, basis=basis), shares, c_est * largest * spread, problem.seed
+                )
             return layout.restore(gradients.mean(weights)[:, 0] + problem.l2 * flat[:, 0])
 
     return oracle

@@ -14,6 +14,8 @@ from .._core.vectors import Vectors
 from .._training.hooks import WeakHook
 from ..functional._cov_filter import QuotaFilter
 
+_POWER_STEPS = 4  # with fewer, the directions may miss one large cluster
+
 
 def check_head(head: Any) -> nn.Linear:
     if not isinstance(head, nn.Linear):
@@ -53,7 +55,7 @@ class HeadFilter:
                 Rows(rows.nan_to_num(0, 0, 0)[None], dtype, self._bias), slopes.T[None]
             )
             quota = QuotaFilter(self.contamination, rounds=3, n_directions=8)
-            kept = quota(vectors, usable[None].to(dtype), steps=1)[0].maximum(overflow)
+            kept = quota(vectors, usable[None].to(dtype), _POWER_STEPS)[0].maximum(overflow)
             self.weights = kept.view(gradient.shape[:-1])
             factor = (self.weights * (len(kept) / positive(kept.sum())))[..., None]
         return torch.where(factor > 0, gradient * factor.to(gradient.dtype), 0)

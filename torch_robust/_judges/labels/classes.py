@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from ..._core.linalg import Factor, factorize
-from ..._core.moments import without_dead_columns
+from ..._core.moments import median_and_spread, without_dead_columns
 from ..._core.numeric import positive, unit
 from ..._core.rows import Rows
-from ..._core.select import quantile
-from ..poison.halfspace import offsets
+from ..._core.select import draw, quantile, spread_levels
 from .noise import one_hot
+
+_MEDIAN_ROWS = 127
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,25 @@ class Standard:
         return torch.cat([linear, -(linear * self.centre).sum(-1, keepdim=True)], -1)
 
 
+def _offsets(values: Tensor, weights: Tensor) -> Tensor:
+    """Each row's squared distance from the median of ``(B, q, n)`` values, in robust units."""
+    seen, shares = values, weights[:, None]
+    if values.shape[-1] > _MEDIAN_ROWS:
+        index, _ = draw(weights, spread_levels(_MEDIAN_ROWS, 0, weights))
+        seen = values.gather(-1, index[:, None].expand(-1, values.shape[1], -1))
+        shares = torch.ones_like(seen[:, :1])
+    centre, spread = median_and_spread(seen, shares)
+    inverse = (1 / spread).nan_to_num(0, 0)[..., None]
+    return (values - centre[..., None]).mul_(inverse).square_().sum(1)
+
+
 def standard_of(x: Tensor, weights: Tensor) -> Standard:
     """Centre and scale of ``(B, n, d)`` features, from the rows that are not wildly far out.
 
     The scale is the standard deviation for a Gaussian column. For a rarely active one it is
     nearer the size of its values, so that they are not blown up.
     """
-    for distance in (torch.linalg.vector_norm(x, dim=-1).square(), offsets(x.mT, weights)):
+    for distance in (torch.linalg.vector_norm(x, dim=-1).square(), _offsets(x.mT, weights)):
         typical = quantile(distance, weights * (distance > 0), 0.5)[:, None]
         weights = weights * (distance <= 400 * typical)
     share = (weights / positive(weights.sum(-1, keepdim=True)))[:, None]

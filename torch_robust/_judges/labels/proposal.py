@@ -8,12 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.linalg import factorize
+from ..._core.moments import weighted_mean
+from ..._core.numeric import signs
 from ..._core.problem import Problem
+from ..._core.rows import Rows
 from ..._input.options import Options
 from ..._solvers.folds import cells_of, folds_of
-from ..poison import regions
 from ..poison.backdoor import beyond, find_triggers
-from ..start import columns_of
+from ..poison.labels import poisoned_labels
+from ..start import Columns, columns_of
 from . import noise
 from .classes import Classes, Standard, standard_of
 from .funnels import undo_funnels
@@ -21,6 +25,7 @@ from .neighbours import held_out_votes
 from .prototypes import Prototypes, held_out_prototypes
 
 _REMOTE = 60  # usual distances from the medians; such a row would set the columns' scale
+_COMPONENTS = 128  # that stand in for a wide problem's columns, for prototypes and neighbours
 _MOST_TRIGGERS = 3  # per class
 
 
@@ -55,7 +60,7 @@ def labels_of(problem: Problem, k: int) -> Tensor:
 
 
 def subsample(problem: Problem, k: int) -> Problem:
-    return problem.sample(max(20_000, 50 * k, 20 * problem.p * (k == 2)))
+    return problem.sample(max(20_000, 50 * k, 20 * problem.p * (k == 2 and not problem.wide)))
 
 
 def _classes(sample: Problem, k: int) -> tuple[Classes, Standard]:
@@ -71,6 +76,16 @@ def _classes(sample: Problem, k: int) -> tuple[Classes, Standard]:
     middle = votes / votes.sum(-1, keepdim=True) @ classes.means(members)
     centre = standard.centre + middle * standard.scale.nan_to_num(posinf=0)
     return replace(classes, z=classes.z.sub_(middle)), replace(standard, centre=centre)
+
+
+def _leading_components(sample: Problem, columns: Columns) -> Problem:
+    """The rows' coordinates near their top principal axes, by one step of subspace iteration."""
+    rows, shares = sample.rows, sample.weights[:, None]
+    scale = torch.nn.functional.pad(1 / columns.spread.mT, (0, int(sample.bias)))
+    scores = rows.forward(signs((_COMPONENTS, sample.p), sample.seed, scale) * scale)
+    axes = rows.adjoint(scores.sub_(weighted_mean(scores, shares)).mul_(shares)) * scale
+    axes = factorize(axes @ axes.mT).whiten(axes.mT).mT * scale
+    return replace(sample, rows=Rows(rows.forward(axes).mT, rows.dtype, sample.bias), wide=False)
 
 
 def _without_triggers(
@@ -100,22 +115,17 @@ def propose(problem: Problem, options: Options) -> Proposal:
     squares = problem.rows.scaled_squares(1 / columns.spread.mT, columns.centre.mT)
     sample = sample.with_weights(sample.weights * (columns.distance <= _REMOTE * columns.usual))
     folds = folds_of(sample, labels_of(sample, k))
+    found = poisoned_labels(problem, sample, columns, k)
+    sample = sample.with_weights(sample.weights * ~found.of_sample)
     if options.loss == "cross_entropy":
         classes, prototypes, poison = _without_triggers(problem, sample, k, folds)
     else:
-        found = regions.find_poison(sample, columns)
-        classes = _classes(sample.with_weights(sample.weights * ~found.rows_of(sample)), k)[0]
-        prototypes, poison = held_out_prototypes(classes, folds), found.rows_of(problem)
+        classes = _classes(_leading_components(sample, columns) if sample.wide else sample, k)[0]
+        prototypes, poison = held_out_prototypes(classes, folds), found.of_whole
     labels, inflow = undo_funnels(classes, prototypes)
     sample = replace(sample.with_weights(classes.weights), y=labels[:, None].to(sample.y))
-    removed = poison | (squares > (_REMOTE * columns.usual) ** 2 * problem.d)
+    removed = poison | found.of_whole | (squares > (_REMOTE * columns.usual) ** 2 * problem.d)
     # The rows of a crowded cell tie as neighbours, so their order would decide.
     voters = replace(classes, labels=labels, weights=classes.weights * ~cells_of(sample).crowded)
     votes = held_out_votes(voters, folds)
     return Proposal(sample, folds, prototypes.logits, votes, removed, inflow, columns.dummy)
-
-
-def starting_at(proposal: Proposal, theta: Tensor) -> Proposal:
-    """The proposal with another algorithm's two-class fit in place of the prototypes."""
-    margins = proposal.sample.margins(theta)
-    return proposal._replace(logits=torch.cat([-margins, margins], 1) / 2)

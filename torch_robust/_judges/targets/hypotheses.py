@@ -101,7 +101,7 @@ def choose_hypothesis(sample: Sample, proposal: Proposal, spread: Tensor, bent: 
 
     The first starts from nearly all rows, so that it loses no real subgroup that the start trimmed.
     """
-    linear, theta = proposal.linear, proposal.poison.theta
+    linear, theta = proposal.linear, proposal.theta
     squares = linear.residuals(theta).square_()
     wide = 1 / (1 + (squares / (_WIDE_START * spread) ** 2).mean(1).square_())
     squares = squares.add_(sample.targets.rounding)

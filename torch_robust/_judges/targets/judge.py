@@ -32,15 +32,15 @@ def _fit_sample(
     noise: Noise, proposal: Proposal, bends: Bends, units: Units
 ) -> tuple[Sample, Choice, Callable[[Problem], Targets]]:
     """Both models on the proposal's sample, and the function that reads targets for them."""
-    rows, linear, columns, poison = proposal[:4]
+    rows, linear, columns, theta = proposal[:4]
     functions = bends.at(rows.rows.dense())
     smoother = smoother_on(functions[:, bends.waves :], rows.weights)
-    read = noise.reader(rows, smoother, units, poison.theta)
+    read = noise.reader(rows, smoother, units, theta)
     targets = read(rows)
     if bool(targets.natural.any()):  # they are a class of their own, and say nothing of the noise
         rows = rows.with_weights(rows.weights * ~targets.natural)
         smoother = smoother_on(functions[:, bends.waves :], rows.weights)
-    seen = bend_of(linear, columns, bends, poison.theta, clip=True)
+    seen = bend_of(linear, columns, bends, theta, clip=True)
     bent = bends.design(rows, functions, seen.strength)
     spread = median_and_reach(linear.y, linear.weights[:, None])[1][..., None]
     prior = (columns.spread[..., 0] / (_LARGEST_EFFECT * spread.amax(1))).square()
@@ -75,11 +75,9 @@ def judge_targets(
     noise: Noise, problem: Problem, proposal: Proposal, units: Units, bound: float | None
 ) -> Verdict:
     """Give each row its chance of being clean; at most a ``bound`` share of them is flagged."""
-    bends = bends_for(proposal.sample, proposal.columns, proposal.poison.theta)
+    bends = bends_for(proposal.sample, proposal.columns, proposal.theta)
     sample, (mixture, gross_only), read = _fit_sample(noise, proposal, bends, units)
-    poison = problem.weights < 0
-    if proposal.poisoned:
-        poison = proposal.poison.rows_of(noise.linearized(problem))
+    poison = proposal.poison
     if sample.problem.n == problem.n:
         parts = (mixture.odds, mixture.squares, sample.targets.natural)
         odds, squares, natural = (problem.local(part) for part in parts)
@@ -106,7 +104,7 @@ def judge_targets(
         poison=poison & outliers,
         scores=_scores(squares, trust == 0, cutoff),
         cutoff=cutoff,
-        theta=proposal.poison.theta,
+        theta=proposal.theta,
         n_iter=mixture.rounds,
         retained=(1 - lost / problem.shards.sum(weights)).clamp_min(_LEAST_RETAINED),
     )

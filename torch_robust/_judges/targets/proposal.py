@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._core.problem import Problem
-from ..poison.clusters import Poison, find_poison, no_poison
+from ..poison.values import poisoned_values
 from ..start import Columns, columns_of, robust_start, with_search_penalty
 from .noise import Noise
 
@@ -20,16 +20,16 @@ class Proposal(NamedTuple):
         sample: rows in memory, with the judge's own penalty. Poison has weight 0.
         linear: the same, with the targets on the scale of the margins.
         columns: of the sample.
-        poison: the clusters that were found, and the fit of ``linear``.
-        poisoned: whether any problem has one.
+        theta: a robust fit of ``linear``.
+        poison: ``(B, n)`` bool, for all rows.
         most: the largest corrupt share.
     """
 
     sample: Problem
     linear: Problem
     columns: Columns
-    poison: Poison
-    poisoned: bool
+    theta: Tensor
+    poison: Tensor
     most: float = 0.5
 
 
@@ -39,18 +39,13 @@ def subsample(noise: Noise, problem: Problem) -> Proposal:
     columns = columns_of(sample)
     linear = with_search_penalty(noise.linearized(sample), columns)
     sample = replace(sample, l2=linear.l2)
-    return Proposal(sample, linear, columns, no_poison(linear, linear.zeros()), poisoned=False)
-
-
-def starting_at(proposal: Proposal, theta: Tensor) -> Proposal:
-    """The proposal with another algorithm's fit."""
-    return proposal._replace(poison=proposal.poison._replace(theta=theta))
+    return Proposal(sample, linear, columns, linear.zeros(), problem.weights < 0)
 
 
 def propose(noise: Noise, problem: Problem) -> Proposal:
     sample, linear, columns, *_ = subsample(noise, problem)
-    poison = find_poison(linear, columns, robust_start(linear, columns))
-    if poisoned := bool(poison.shift.any()):
-        weights = sample.weights * ~poison.rows_of(linear)
+    poison = poisoned_values(noise.linearized(problem), linear, columns)
+    if bool(poison.of_sample.any()):
+        weights = sample.weights * ~poison.of_sample
         sample, linear = sample.with_weights(weights), linear.with_weights(weights)
-    return Proposal(sample, linear, columns, poison, poisoned)
+    return Proposal(sample, linear, columns, robust_start(linear, columns), poison.of_whole)

@@ -1,0 +1,160 @@
+"""The search for poison: groups that stand apart in the features, and that the rest contradict.
+
+FastCovFilter names suspects, and groups are grown from those. A judge of the loss holds the groups
+out, and says which of them the other rows contradict. Those go, and the search begins again, since
+one group can hide another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core import loop
+from ..._core.problem import Problem
+from ..._core.rows import Rows
+from ..._core.sparse import compressed
+from ..._solvers.folds import cells_of
+from ..start import Columns
+from .groups import LEAST_SHARE, MINORITY, Cloud, Groups, Regions, distinct, grow
+from .suspects import Suspects, filter_rows
+
+_ISOLATED, _PER_SHARE = 3.0, 6.0  # least isolation, and more for a larger share of the rows
+_STARK = 20.0  # isolation, beyond which more says nothing
+_COST = 0.7  # over the squared isolation: from 11% of the other rows' loss down to 0.2%
+_LARGE = 0.1  # share of the rows
+_HABIT = 20  # distinct rows with as many copies, from which those are the data's habit
+
+
+class Scene(NamedTuple):
+    """The rows of a search.
+
+    Attributes:
+        sample: in memory, with weight 0 for the poison so far.
+        columns: of the sample.
+        rows: its features less ``centre``, over ``scale``.
+        squares: ``(B, n)`` squared lengths of those.
+        centre: ``(B, 1, d)``.
+        scale: ``(B, 1, d)``.
+        targets: ``(B, k, n)`` for least squares.
+        copies: ``(B, n)`` weight that counts as one observation.
+        whole: all rows, if the sample has fewer.
+    """
+
+    sample: Problem
+    columns: Columns
+    rows: Rows
+    squares: Tensor
+    centre: Tensor
+    scale: Tensor
+    targets: Tensor
+    copies: Tensor
+    whole: Problem | None
+
+    def take(self, problems: Tensor) -> Scene:
+        whole = None if self.whole is None else self.whole.take(problems)
+        parts = (part[problems] for part in self[3:8])
+        return Scene(
+            self.sample.take(problems),
+            loop.take(self.columns, problems),
+            self.rows.take(problems),
+            *parts,
+            whole,
+        )
+
+    def inside(self, regions: Regions, problem: Problem) -> Tensor:
+        """``(B, S, n)`` bool, for rows beyond the sample."""
+        slopes = regions.centre / self.scale
+        products = problem.rows.forward(torch.nn.functional.pad(slopes, (0, int(problem.bias))))
+        squares = problem.rows.scaled_squares(1 / self.scale, self.centre)
+        depth = regions.depth(products.sub_(slopes @ self.centre.mT), squares)
+        return depth <= regions.edge[..., None]
+
+
+class Poison(NamedTuple):
+    """``(B, n)`` bool for the sample, and for all rows."""
+
+    of_sample: Tensor
+    of_whole: Tensor
+
+
+class Case(NamedTuple):
+    """Groups, the ``(B, S)`` ones that are to be judged, the suspects, and the poison so far."""
+
+    groups: Groups
+    held: Tensor
+    suspects: Suspects
+    poison: Poison
+
+
+Judge = Callable[[Scene, Case], Case]
+
+
+def is_costly(scene: Scene, groups: Groups, cost: Tensor) -> Tensor:
+    """Whether a group that raises the other rows' loss by the share ``cost`` is worth removing.
+
+    Natural groups are seldom isolated, so the less a group is, the more harm it has to do. A large
+    one has to do more still, as two populations never quite share a model.
+    """
+    share = groups.members.sum(-1) / scene.sample.total[:, None]
+    return cost * groups.isolation.clamp_max(_STARK).square() > _COST + (share / _LARGE).square()
+
+
+def with_poison(scene: Scene, case: Case, rule: Callable[[Problem, Tensor], Tensor]) -> Case:
+    """Add the rows that ``rule`` picks, given a problem and which regions its rows are inside."""
+    of_sample = rule(scene.sample, case.groups.members > 0)
+    of_whole = of_sample
+    if scene.whole is not None:
+        of_whole = rule(scene.whole, scene.inside(case.groups.regions, scene.whole))
+    old = case.poison
+    return case._replace(poison=Poison(old.of_sample | of_sample, old.of_whole | of_whole))
+
+
+def _copies(sample: Problem) -> Tensor:
+    """Weights, or upsampling, repeat many rows alike. Such copies are no cluster."""
+    cell = cells_of(sample).index
+    masses = torch.zeros_like(sample.weights).scatter_add_(-1, cell, sample.weights)
+    habit = masses.topk(min(_HABIT, sample.n)).values[:, -1:]
+    return masses.gather(-1, cell).minimum(habit).clamp_min(1)
+
+
+def _scene(problem: Problem, sample: Problem, columns: Columns, targets: Tensor) -> Scene:
+    """A column's scale is its standard deviation, but at least its usual step if it is sparse."""
+    d, weights = sample.d, sample.weights * columns.near
+    mean, square = (moment[:, None, :d] for moment in sample.rows.moments(weights))
+    scale = (square - mean.square()).clamp_min(0).sqrt().maximum(columns.spread.mT)
+    x = sample.rows.dense()[..., :d].div(scale).masked_fill_(~columns.near[..., None], 0)
+    shift = mean / scale
+    rows = compressed(Rows(x, x.dtype), shift) if sample.wide else Rows(x.sub_(shift), x.dtype)
+    sample, whole = sample.with_weights(weights), None if sample.n == problem.n else problem
+    return Scene(
+        sample, columns, rows, rows.norms().square_(), mean, scale, targets, _copies(sample), whole
+    )
+
+
+def _round(judge: Judge, scene: Scene, old: Poison, _: int) -> tuple[Poison, loop.Progress]:
+    given, rows, seed = scene.sample.weights, scene.rows, scene.sample.seed
+    weights = given * ~old.of_sample
+    suspects = filter_rows(rows, scene.squares, scene.targets, weights, seed)
+    groups = grow(Cloud(rows, scene.squares, weights, weights / scene.copies), suspects, seed)
+    room = MINORITY * given.sum(-1) - (given - weights).sum(-1)
+    shares = groups.members.sum(-1) / given.sum(-1, keepdim=True)
+    isolated = groups.isolation > _ISOLATED + _PER_SHARE * shares
+    case = Case(groups, distinct(groups, isolated, room), suspects, old)
+    new = judge(scene._replace(sample=scene.sample.with_weights(weights)), case).poison
+    removed = (new.of_sample * weights).sum(-1)
+    return loop.merge(removed < room, new, old), loop.Progress((removed == 0) | (removed >= room))
+
+
+def find_poison(
+    problem: Problem, sample: Problem, columns: Columns, targets: Tensor, judge: Judge
+) -> Poison:
+    """Search an in-memory ``sample`` of ``problem``, whose ``targets`` are bounded numbers."""
+    scene = _scene(problem, sample, columns, targets)
+    none = Poison(sample.weights < 0, (scene.whole or sample).weights < 0)
+    poison = loop.iterate(partial(_round, judge), scene, none, int(MINORITY / LEAST_SHARE))[0]
+    return poison if scene.whole else poison._replace(of_whole=problem.local(poison.of_sample))

@@ -1,0 +1,78 @@
+"""FastCovFilter on the features and on the gradients, to say where poison may be.
+
+Rows can only move a fit far by adding variance along some direction, to the gradients if they are
+not yet fitted, or to the features if they are. The filter removes the rows that do. On real data
+those include every natural tail, so they are only suspects.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.moments import weighted_mean
+from ..._core.numeric import pick, positive, signs, unit
+from ..._core.rows import Rows
+from ..._core.select import quantile
+from ..._core.vectors import Vectors
+from ...functional._cov_filter import QuotaFilter
+
+_OF_GRADIENTS, _OF_FEATURES = 0.3, 0.15  # shares of the rows that the two filters remove
+_FOREMOST, _EMPHASIS = 0.04, 8.0  # the share that goes first, and how many times it counts
+_ROUNDS, _DIRECTIONS, _POWER = 3, 2, 4
+_MOST_OUTPUTS = 6  # with more, as many random mixtures stand in for them
+_DESCENTS = 2  # so few steps that the model is too stiff to reach a far group
+
+
+class Suspects(NamedTuple):
+    """The ``(B, n)`` weight that the filters removed, and the ``(B, 2, d)`` top directions of the
+    gradients and of the features."""
+
+    weights: Tensor
+    directions: Tensor
+
+
+def _descend(rows: Rows, residuals: Tensor, kept: Tensor) -> Tensor:
+    """The residuals after one exact step down the ``kept`` rows' squared loss."""
+    shares = kept[:, None]
+    residuals = residuals - weighted_mean(residuals, shares)
+    move = rows.forward(rows.adjoint(residuals * shares))
+    move = move.sub_(weighted_mean(move, shares))
+    move = move.div_(positive(move.abs().amax(-1, keepdim=True)))
+    step = weighted_mean(residuals * move, shares) / positive(weighted_mean(move**2, shares))
+    return residuals - step * move
+
+
+def filter_rows(
+    rows: Rows, squares: Tensor, targets: Tensor, weights: Tensor, seed: int
+) -> Suspects:
+    """Filtered gradient descent, for centred ``rows`` with squared lengths ``squares``, and any
+    ``(B, k, n)`` targets.
+
+    The longest rows are suspects outright. They are then shortened, so that the top directions
+    are those that many rows share.
+    """
+    by_features, by_gradients, foremost = (
+        QuotaFilter(share, seed, _ROUNDS, _DIRECTIONS)
+        for share in (_OF_FEATURES, _OF_GRADIENTS, _FOREMOST)
+    )
+    longest = quantile(squares, weights, 1 - _OF_FEATURES)[:, None]
+    shortening = (longest / positive(squares)).clamp_max_(1).sqrt_()[:, None]
+    kept = central = by_features(Vectors(rows, shortening), weights, _POWER)
+    residuals = targets
+    if targets.shape[1] > _MOST_OUTPUTS:
+        residuals = signs((_MOST_OUTPUTS, targets.shape[1]), seed, targets) @ targets
+    for _ in range(_DESCENTS):
+        residuals = _descend(rows, residuals, kept)
+        gradients = Vectors(rows, residuals * shortening)
+        kept = by_gradients(gradients, weights, _POWER // _DESCENTS)
+    foremost.directions = by_gradients.directions
+    removed = weights - kept.minimum(central) * (squares <= longest)
+    removed += _EMPHASIS * (weights - foremost(gradients, weights, _POWER))
+
+    assert foremost.directions is not None and by_features.directions is not None
+    outputs = foremost.directions[0, :, 0].unflatten(-1, (-1, rows.p))
+    tops = [pick(outputs, outputs.square().sum(-1).argmax(-1)), by_features.directions[0, :, 0]]
+    return Suspects(removed, unit(torch.stack(tops, 1)))

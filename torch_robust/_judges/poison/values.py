@@ -1,0 +1,106 @@
+"""Whether the other rows contradict a group's real values or counts.
+
+The judge of targets cannot tell. Its model of the clean rows bends, and would bend to a group.
+"""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..._core import loop
+from ..._core.moments import median_and_reach, weighted_mean
+from ..._core.numeric import positive
+from ..._core.problem import Problem
+from ..._core.select import quantile
+from ..._solvers import least_squares as ls
+from ..bends import bend_of, bends_for
+from ..scale import as_student
+from ..start import WILD, Columns, agreeing, robust_start
+from .search import Case, Poison, Scene, find_poison, is_costly, with_poison
+
+_WILD = 10.0  # spreads of the targets, at which the filter sees them clipped
+_SLIGHT = 0.1  # spreads of the targets: a misfit that any linear model may have, however exact
+_FURTHER = 2.25  # times a bend, since its fit is shrunk
+_LEAST, _MOST, _EVIDENCE = 1.0, 2.5, 15.0  # standard deviations of misfit; times the isolation
+_MOST_LEVERAGE = 1.0  # a group that the fit can follow freely is cleared by its cost
+_INNOCENT = 0.5  # of its group's median residual, under which a row stays
+LOG = None
+
+
+def _sound(rest: Problem, columns: Columns, theta: Tensor) -> Tensor:
+    """The weights of the rows that agree with ``theta``. Where many targets tie, as zeros among
+    counts do, trimming fits those alone, so the noise is taken to be at least their share of a step.
+    """
+    centre, step = (v[..., None] for v in median_and_reach(rest.y, rest.weights[:, None]))
+    tied = weighted_mean((rest.y == centre).to(step), rest.weights[:, None])
+    close = (rest.residuals(theta).abs_() < WILD * tied * step).all(1)
+    return agreeing(rest, columns, theta).maximum(rest.weights * close)
+
+
+def _misfit(
+    rest: Problem, columns: Columns, theta: Tensor, members: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The ``(B, S)`` median misfit of each group in standard errors, and the degrees of freedom.
+
+    The far end of a real curve is not poison. So where the rest show a bend, anything between the
+    straight and the bent prediction, or somewhat further, is expected.
+    """
+    bend = bend_of(rest, columns, bends_for(rest, columns, theta), theta)
+    reach = _FURTHER * bend.values
+    misfit = bend.residuals - bend.residuals.clamp(reach.clamp_max(0), reach.clamp_min(0))
+    variance = (
+        1
+        + bend.leverage[:, None].clamp_max(_MOST_LEVERAGE)
+        + (_SLIGHT / bend.unit[..., None]).square()
+    )
+    sizes = (misfit.square() / variance).amax(1, keepdim=True).sqrt()
+    return quantile(sizes, members, 0.5), bend.spare
+
+
+def _costs(sample: Problem, kept: Tensor, members: Tensor, theta: Tensor) -> Tensor:
+    """The ``(B, S)`` shares by which the groups raise the squared error of the ``kept`` rows.
+
+    The rise is the fit's shift times the pull that causes it, which is a sum over the groups.
+    """
+    before = sample.residuals(ls.solve(sample, kept, theta=theta, steps=1))
+    after = sample.residuals(ls.solve(sample, kept + members.amax(1), theta=theta, steps=1))
+    pulls = ((before - after) * after).sum(1).masked_fill_(sample.weights == 0, 0)
+    error = (ls.row_losses(before).masked_fill_(kept == 0, 0) * kept).sum(-1, keepdim=True)
+    return (members @ pulls[..., None])[..., 0] / positive(error)
+
+
+def _hold_out(scene: Scene, case: Case) -> Case:
+    sample, columns, isolation = scene.sample, scene.columns, case.groups.isolation
+    members = case.groups.members * case.held[..., None]
+    rest = sample.with_weights(sample.weights - members.amax(1))
+    theta = robust_start(rest, columns)
+    kept = _sound(rest, columns, theta)
+    theta = ls.solve(rest, kept, theta=theta, steps=1)
+    misfit, spare = _misfit(rest, columns, theta, members)
+    needed = (_EVIDENCE / positive(isolation)).clamp(_LEAST, _MOST)
+    contradicted = case.held & (misfit > needed * as_student(_MOST, spare / 2) / _MOST)
+
+    accused = members * contradicted[..., None]
+    kept = _sound(rest, columns, theta) + members.amax(1) - accused.amax(1)
+    cost = _costs(sample, kept, accused, theta)
+    poison = contradicted & is_costly(scene, case.groups, cost)
+    if LOG:
+        LOG(scene, case, misfit, cost, poison)
+    usual = quantile(ls.row_losses(sample.residuals(theta))[:, None], members, 0.5)[..., None]
+
+    def shares_the_misfit(problem: Problem, inside: Tensor) -> Tensor:
+        misfits = ls.row_losses(problem.residuals(theta))[:, None] > _INNOCENT**2 * usual
+        return (inside & misfits & poison[..., None]).any(1)
+
+    return with_poison(scene, case, shares_the_misfit)
+
+
+def _judge(scene: Scene, case: Case) -> Case:
+    return loop.revise(case.held.any(-1), _hold_out, scene, case)
+
+
+def poisoned_values(problem: Problem, sample: Problem, columns: Columns) -> Poison:
+    """Search ``problem`` through a least-squares ``sample`` of it."""
+    centre, spread = median_and_reach(sample.y, sample.weights[:, None])
+    targets = ((sample.y - centre[..., None]) / spread[..., None]).clamp_(-_WILD, _WILD)
+    return find_poison(problem, sample, columns, targets, _judge)
