@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from planted import METHODS, TRIMMING, least_squares, randn, regression
+from planted import METHODS, TRIMMING, least_squares, randn, regression, with_ones
 from sklearn.linear_model import Ridge
 from torch.testing import assert_close
 
@@ -50,8 +50,9 @@ def test_every_method_finds_the_bad_rows_and_no_quota(method, contamination):
     assert fit.outliers[data.bad].all()
     assert fit.outliers[~data.bad].sum() <= 3
     assert fit.scores[data.bad].min() > fit.cutoff > fit.scores[~data.bad].median()
-    kept = fit.weights > 0
-    assert_close(fit.coef, least_squares(data.x[kept], data.y[kept])[:-1], rtol=0, atol=1e-6)
+    root = fit.weights.sqrt()[:, None]
+    exact = torch.linalg.lstsq(with_ones(data.x) * root, data.y[:, None] * root).solution
+    assert_close(fit.coef, exact[:-1, 0], rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["fast_regression", "robust_accel"])

@@ -1,9 +1,9 @@
 """FastRegression and RobustAccel, with constants estimated from the data.
 
 The theory takes the smoothness, the noise level and a radius as known, and needs well-conditioned
-features. An automatic fit gives the noise level and the radius. The whitening comes from those of
-its rows that a filter on the features leaves, so poison that it missed cannot hide there. The
-algorithms then start from a constant model and filter all rows themselves, and their weights stand.
+features. They come from the rows that an automatic fit keeps and that a filter on the features
+leaves, so poison that the fit missed cannot hide in them. The algorithms then start from a constant
+model and filter all rows themselves, and their weights stand.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from .._input.options import Options
 from .._input.screen import Screened
 from .._solvers import least_squares as ls
 from .._solvers.losses import LOSSES
-from .._solvers.plain import constant_rate, fit_plain
+from .._solvers.plain import Model, constant_rate, fit_plain
 from ..functional._accel import phase_length, robust_accel
 from ..functional._cov_filter import QuotaFilter, filter_to_bound
 from ..functional._fast_regression import Setting, run_fast_regression
@@ -29,6 +29,7 @@ from ..functional._moreau import moreau_gradient
 from ..functional._solution import Estimate
 from .labels.judge import given_targets
 from .labels.proposal import labels_of
+from .scale import mean_square_limit
 from .start import columns_of
 from .trimming import judge_quota
 from .verdict import Verdict
@@ -36,96 +37,99 @@ from .verdict import Verdict
 _QUOTA = 1.5  # times the corrupt share, since the filter takes some good rows with the bad
 _PHASES = 6
 _KAPPAS = (2.0, 8.0, 32.0, 128.0)
-_OUTSIDE_CORE = 0.2  # least share of the rows that the whitening leaves out
-_REMAINDER = 0.1  # their weight in it
-_MOST_SMOOTHNESS = 2.0  # of clean rows in that whitening, which trimming has made too narrow
+_OUTSIDE_CORE = 0.2  # least share of the rows that the first whitening leaves out
+_FAR = 5.0  # standard errors of a Gaussian row's squared length in that whitening
+_CORE_BOUND = 1.5  # on the clean rows' second moment in it, which trimming has made too narrow
+_RARE = 0.1  # least variance of a dummy column, in steps; else its few rows would all be far out
 _REMOVED, _WHOLE = 0.5, 0.99  # of a row's weight
 _SAMPLE = 3000
 
 
 class Pilot(NamedTuple):
-    """The automatic fit: its parameters, row weights, ``(B, k)`` noise variance and penalty."""
+    """A fit of rows that can be trusted.
+
+    Attributes:
+        theta: ``(B, k, p)``.
+        shares: ``(B, n)`` weights of those rows, which sum to 1.
+        rate: ``(B,)`` share of the others, or the caller's bound on the corrupt share.
+        l2: ``(B, p)``.
+        steps: ``(B, p)`` squared steps of the dummy columns, and 0 for the others.
+    """
 
     theta: Tensor
-    weights: Tensor
-    variance: Tensor
+    shares: Tensor
+    rate: Tensor
     l2: Tensor
+    steps: Tensor
+
+    def factor(self, problem: Problem, curvature: Tensor | float = 1.0) -> Factor:
+        weights = self.shares * curvature
+        floor = _RARE * self.steps * problem.shards.sum(weights)[:, None]
+        return problem.factor(problem.rows.gram(weights), self.l2 + floor)
 
 
-class _Frame(NamedTuple):
-    """A whitening, and the ``(B,)`` smoothness of the clean rows in it."""
+def pilot_of(problem: Problem, options: Options, kept: Tensor, model: Model) -> Pilot:
+    """From the automatic fit's ``kept`` rows, those that two filters on the features leave.
 
-    factor: Factor
-    basis: Tensor
-    smoothness: Tensor
-
-
-def _frame(
-    problem: Problem, pilot: Pilot, bound: float | None, curvature: Tensor | float
-) -> _Frame:
-    rows, total = problem.rows, problem.shards.sum(pilot.weights)[:, None]
+    The first takes a fixed share, in standardised columns. The second takes only what breaks a
+    bound, in a whitening by the rest.
+    """
+    rows, shards, bound = problem.rows, problem.shards, options.contamination
     columns = columns_of(problem.sample(_SAMPLE))
-    # Standardised, the rows of a rare dummy column would be far out, and would all go.
-    steps = torch.nn.functional.pad(
-        columns.spread[..., 0].square() * columns.dummy, (0, int(problem.bias))
-    )
-    scales = ls.column_variances(problem, pilot.weights).maximum(steps).rsqrt().nan_to_num(posinf=0)
+    steps = columns.spread[..., 0].square() * columns.dummy
+    steps = torch.nn.functional.pad(steps, (0, int(problem.bias)))
+    scales = ls.column_variances(problem, kept).maximum(steps).rsqrt().nan_to_num(posinf=0)
     quota = QuotaFilter(max(bound or 0, _OUTSIDE_CORE), problem.seed, recentre=True)
-    core = quota(Vectors(rows, basis=torch.diag_embed(scales)), pilot.weights)
-    core = core / problem.shards.sum(core)[:, None]
-    everything = rows.gram(pilot.weights / total * curvature)
-    floor = _REMAINDER * steps * problem.shards.sum(core * curvature)[:, None]
-    factor = problem.factor(
-        rows.gram(core * curvature).lerp(everything, _REMAINDER), pilot.l2 + floor
+    core = quota(Vectors(rows, basis=torch.diag_embed(scales)), kept)
+    pilot = Pilot(model.theta, core / shards.sum(core)[:, None], problem.total, model.l2, steps)
+
+    features = Vectors(rows, basis=pilot.factor(problem).root(rows.dtype))
+    lengths = features.squared_norms()
+    limit = _CORE_BOUND * problem.p * mean_square_limit(_FAR, problem.total * 0 + problem.p)
+    shares = kept * (lengths <= limit[:, None]) / problem.total[:, None]
+    shares = filter_to_bound(features, shares, limit * 0 + _CORE_BOUND, problem.seed)
+    trusted = shards.sum(shares)
+    rate = (1 - trusted).clamp(0, 0.5) if bound is None else torch.full_like(trusted, bound)
+    pilot = pilot._replace(shares=shares / trusted[:, None], rate=rate)
+    if options.loss != "squared":
+        return pilot
+    refit = ls.solve(replace(problem, l2=model.l2), pilot.shares, theta=model.theta, steps=1)
+    return pilot._replace(theta=refit)
+
+
+def fast_regression(problem: Problem, pilot: Pilot) -> Estimate:
+    noise, radius = (
+        problem.shards.sum(torch.where(pilot.shares > 0, pilot.shares * ls.row_losses(v), 0)).sqrt()
+        for v in (problem.residuals(pilot.theta), problem.rows.forward(pilot.theta))
     )
-    basis = factor.root(rows.dtype)
-    largest = torch.linalg.eigvalsh(basis @ everything @ basis.mT)[:, -1]
-    return _Frame(factor, basis, largest.clamp(1, _MOST_SMOOTHNESS))
-
-
-def _rate(problem: Problem, pilot: Pilot, bound: float | None, frame: _Frame) -> Tensor:
-    """Without a bound: the pilot's share of bad rows, and any that FastCovFilter finds beyond it."""
-    if bound is not None:
-        return torch.full_like(problem.total, bound)
-    shares, features = (
-        pilot.weights / problem.total[:, None],
-        Vectors(problem.rows, basis=frame.basis),
-    )
-    limit = 1.5 * frame.smoothness
-    return 1 - problem.shards.sum(filter_to_bound(features, shares, limit, problem.seed))
-
-
-def fast_regression(problem: Problem, pilot: Pilot, bound: float | None) -> Estimate:
-    share = pilot.weights / problem.shards.sum(pilot.weights)[:, None]
-    frame, noise = _frame(problem, pilot, bound, 1.0), pilot.variance.sum(-1).sqrt()
-    radius = problem.shards.sum(share * ls.row_losses(problem.rows.forward(pilot.theta))).sqrt()
     # Past this ratio the remaining phases would only chase rounding error.
     noise = noise.maximum(radius * 2**-20)
-    setting = Setting(replace(problem, l2=pilot.l2), noise, frame.smoothness, basis=frame.basis)
-    rate = _rate(problem, pilot, bound, frame).clamp_min(1e-3)
-    estimate = run_fast_regression(setting, problem.zeros(), radius, rate)
+    basis = pilot.factor(problem).root(problem.rows.dtype)
+    setting = Setting(replace(problem, l2=pilot.l2), noise, torch.ones_like(noise), basis=basis)
+    estimate = run_fast_regression(setting, problem.zeros(), radius, pilot.rate.clamp_min(1e-3))
     return estimate._replace(weights=estimate.weights * problem.total[:, None])
 
 
-def accelerate(problem: Problem, loss: str, pilot: Pilot, bound: float | None) -> Estimate:
-    """RobustAccel in coordinates where the clean objective is well conditioned."""
-    rows, dtype, k = problem.rows, problem.rows.dtype, problem.y.shape[1]
-    share = pilot.weights / problem.shards.sum(pilot.weights)[:, None]
+def accelerate(problem: Problem, loss: str, pilot: Pilot) -> Estimate:
+    """RobustAccel in coordinates where the clean objective is about 1-smooth."""
+    rows, dtype, k, share = problem.rows, problem.rows.dtype, problem.y.shape[1], pilot.shares
     smooth = LOSSES["logistic" if loss == "hinge" else loss]
     curvature = smooth.curvature(problem.margins(pilot.theta))[:, 0]
     ceiling = 2 * curvature if loss == "poisson" else 0.25 if loss == "logistic" else 1.0
-    factor, basis, smoothness = _frame(problem, pilot, bound, ceiling)
+    factor = pilot.factor(problem, ceiling)
+    basis = factor.root(dtype)
     hessian = rows.gram(share * curvature) + torch.diag_embed(pilot.l2)
     spectrum = torch.linalg.eigvalsh(basis @ hessian @ basis.mT)
     # Directions that no row spans have no gradient either, so they do not slow anything.
-    kappa = smoothness / spectrum.masked_fill(spectrum < 1e-4, 1).amin(-1)
+    kappa = 1 / spectrum.masked_fill(spectrum < 1e-4, 1).amin(-1)
 
     start = problem.zeros()
     if loss == "poisson":
         start = constant_rate(problem.with_weights(share))
+    start = start + pilot.theta * pilot.steps.sign()[:, None]  # rare ones would move too slowly
     distance = ((pilot.theta - start) / factor.scale) @ factor.lower
     radius = 1.5 * distance.square().sum((1, 2)).sqrt().to(dtype)
-    rate = _rate(problem, pilot, bound, _frame(problem, pilot, bound, 1.0))
+    rate = pilot.rate
     quota = QuotaFilter((_QUOTA * rate).minimum(0.25 + rate / 2), problem.seed, n_directions=2)
     kept = problem.weights
 
@@ -151,9 +155,7 @@ def accelerate(problem: Problem, loss: str, pilot: Pilot, bound: float | None) -
     worst = float(kappa.amax())
     level = next((level for level in _KAPPAS if level >= worst), _KAPPAS[-1])
     origin = rows.zeros(k * problem.p)
-    point = robust_accel(
-        oracle, origin, radius, smoothness=smoothness, kappa=level, n_phases=_PHASES
-    )
+    point = robust_accel(oracle, origin, radius, smoothness=1.0, kappa=level, n_phases=_PHASES)
     calls = torch.full_like(radius, _PHASES * phase_length(level), dtype=torch.long)
     return Estimate(theta_at(point), kept, calls > 0, calls)
 

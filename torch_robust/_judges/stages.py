@@ -57,13 +57,13 @@ def _trimmed_start(screened: Screened, options: Options) -> Start:
 
 def _filtered_start(screened: Screened, options: Options, first: Start) -> Start:
     """The filters need constants, which the automatic fit supplies."""
-    problem, bound = screened.problem, options.contamination
-    automatic = judge(screened, options, first)
-    model = solve(screened, options, automatic)
-    pilot = filtered.Pilot(model.theta, automatic.weights, model.variance, model.l2)
+    problem, automatic = screened.problem, judge(screened, options, first)
+    pilot = filtered.pilot_of(
+        problem, options, automatic.weights, solve(screened, options, automatic)
+    )
     if options.method == "fast_regression":
-        return Start(estimate=filtered.fast_regression(problem, pilot, bound), automatic=automatic)
-    estimate = filtered.accelerate(problem, options.loss, pilot, bound)
+        return Start(estimate=filtered.fast_regression(problem, pilot), automatic=automatic)
+    estimate = filtered.accelerate(problem, options.loss, pilot)
     return Start(estimate=estimate, automatic=automatic)
 
 

@@ -1,8 +1,8 @@
 """The minimiser of the hinge loss from products with the rows alone, by the method of multipliers.
 
 Each row has a multiplier from 0 to 1. Given those, the loss is a hinge whose corner is rounded and
-shifted, which L-BFGS minimises. The multipliers then take its slopes. Their fixed point is the exact
-optimum, however round the corner.
+shifted, which L-BFGS minimises. The multipliers then take its slopes. Their fixed point is the
+exact optimum, however round the corner.
 """
 
 from __future__ import annotations

@@ -136,10 +136,10 @@ class RobustAccel(Optimizer):
         self._filter.hook.handle.remove()
 
     def state_dict(self) -> dict[str, Any]:
-        own = stamp("RobustAccel") | {"contamination": self._filter.contamination}
+        own = stamp("RobustAccel") | self._filter.state()
         return super().state_dict() | {"torch_robust": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         check_stamp(state_dict.get("torch_robust", {}), "RobustAccel")
         super().load_state_dict(state_dict)
-        self._filter.contamination = state_dict["torch_robust"]["contamination"]
+        self._filter.load(state_dict["torch_robust"])

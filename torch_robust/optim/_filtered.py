@@ -70,7 +70,7 @@ class Filtered(Optimizer):
         self._filter.hook.handle.remove()
 
     def state_dict(self) -> dict[str, Any]:
-        own = stamp("Filtered") | {"contamination": self._filter.contamination}
+        own = stamp("Filtered") | self._filter.state()
         return self.optimizer.state_dict() | {"torch_robust": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -81,4 +81,4 @@ class Filtered(Optimizer):
             check_stamp(own, "Filtered")
         self.optimizer.load_state_dict(inner)
         if own is not None:
-            self._filter.contamination = own["contamination"]
+            self._filter.load(own)

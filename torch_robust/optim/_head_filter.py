@@ -34,8 +34,16 @@ class HeadFilter:
     def __init__(self, head: nn.Linear, contamination: float) -> None:
         check_fraction("contamination", contamination)
         self.contamination, self.weights = contamination, torch.zeros(0, device="cpu")
+        self.power_steps = _POWER_STEPS
         self._bias = check_head(head).bias is not None
         self.hook = WeakHook(self, head)
+
+    def state(self) -> dict[str, Any]:
+        return {"contamination": self.contamination, "power_steps": self.power_steps}
+
+    def load(self, state: dict[str, Any]) -> None:
+        """A run that was saved in format 1 goes on as it began, with one power step."""
+        self.contamination, self.power_steps = state["contamination"], state.get("power_steps", 1)
 
     def on_forward(self, features: Tensor, output: Tensor) -> None:
         if output.requires_grad:
@@ -55,7 +63,7 @@ class HeadFilter:
                 Rows(rows.nan_to_num(0, 0, 0)[None], dtype, self._bias), slopes.T[None]
             )
             quota = QuotaFilter(self.contamination, rounds=3, n_directions=8)
-            kept = quota(vectors, usable[None].to(dtype), _POWER_STEPS)[0].maximum(overflow)
+            kept = quota(vectors, usable[None].to(dtype), self.power_steps)[0].maximum(overflow)
             self.weights = kept.view(gradient.shape[:-1])
             factor = (self.weights * (len(kept) / positive(kept.sum())))[..., None]
         return torch.where(factor > 0, gradient * factor.to(gradient.dtype), 0)

@@ -19,7 +19,8 @@ from ..._core.select import draw, spread_levels
 from .suspects import Suspects
 
 LEAST_SHARE, MINORITY = 0.002, 0.48  # smaller groups are left to the judges of single rows
-_FEW, _ENOUGH = 2, 8  # rows that are never a group, and from which a gap is no accident
+_FEW = 2  # rows, that are never a group
+_ENOUGH, _ENOUGH_SHARE = (4, 8), 0.04  # rows from which a gap is no accident: this share, in bounds
 _MOST_SEEDS, _ROWS_PER_SEED = 64, 12
 _UNSUSPECTED = 0.25  # chance of being a seed, beside a suspect's
 _STEPS, _MANY_COLUMNS = 3, 32
@@ -27,6 +28,7 @@ _STRAYS = 0.1  # other rows for each of its own, and one more, that may lie in a
 # In standard deviations of the columns. The cells of discrete columns lie a step apart by nature.
 # A group that is compact, but not tied, is no such cell.
 _STEP, _FINE_STEP, _LEAST_WIDTH = 1.0, 0.25, 0.05
+_WIDEST = 0.75  # variance of a column, up to which it counts in a group's width
 _COMPACT, _TIED = 0.25, 1e-3  # variances, summed over the columns
 _BALL, _LOOSEST = 0.5, -8.0  # of ``a``
 
@@ -49,7 +51,7 @@ class Regions(NamedTuple):
     edge: Tensor
 
     def depth(self, products: Tensor, squares: Tensor) -> Tensor:
-        """``(B, S, n)`` distances along the regions' normals, from ``c'z`` and ``(B, n)`` ``|z|^2``."""
+        """``(B, S, n)`` distances along the normals, from ``c'z`` and the ``(B, n)`` ``|z|^2``."""
         a, length = self.tightness[..., None], self.centre.square().sum(-1, keepdim=True)
         form = products.mul_(-2).addcmul_(a, squares[:, None])
         return form / positive(torch.addcmul(length, a, form).clamp_min_(0).sqrt_() + length.sqrt())
@@ -81,12 +83,17 @@ def _best_cut(cloud: Cloud, depth: Tensor, variance: Tensor) -> _Cut:
     depth -= origin
     mean = weights.mul_(depth).cumsum(-1).div_(positive(mass))
     width = weights.mul_(depth).cumsum(-1).div_(positive(mass)).sub_(mean.square())
-    width = width.maximum(variance[..., None] / cloud.rows.p).add_(_LEAST_WIDTH**2).sqrt_()
+    width = (
+        width.maximum((variance[..., None] / cloud.rows.p).clamp_max(_WIDEST))
+        .add_(_LEAST_WIDTH**2)
+        .sqrt_()
+    )
     beyond = torch.searchsorted(mass, mass * (1 + _STRAYS) + 1.001).clamp_max_(cloud.rows.n - 1)
     gap = depth.gather(-1, beyond).sub_(mean)
     step = torch.where((variance < _COMPACT) & (variance > _TIED), _FINE_STEP, _STEP)[..., None]
     isolation = (gap / step).sub_(1).clamp_(0.1, 1).mul_(gap).div_(width)
-    isolation *= counts.cumsum_(-1).sub_(_FEW).div_(_ENOUGH - _FEW).clamp_(0, 1)
+    enough = (_ENOUGH_SHARE * mass[..., -1:]).clamp(*_ENOUGH)
+    isolation *= counts.cumsum_(-1).sub_(_FEW).div_(enough - _FEW).clamp_(0, 1)
     isolation *= (mass >= LEAST_SHARE * mass[..., -1:]) & (mass < MINORITY * mass[..., -1:])
     isolation, last = isolation.max(-1, keepdim=True)
     # The best cut may leave the group's own fringe among the strays, so the edge moves out.

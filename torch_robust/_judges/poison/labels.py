@@ -6,18 +6,21 @@ its class, and the second costs the other rows little to keep.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._core import loop
+from ..._core.moments import weighted_mean
 from ..._core.numeric import pick, positive, unit
 from ..._core.problem import Problem
 from ..._core.select import quantile
 from ..._solvers import probe
 from ..._solvers.least_squares import column_variances
 from ..._solvers.softmax import Labels, logits_of
+from ..bends import bend_of, bends_for
 from ..labels import noise
 from ..start import Columns
 from .groups import MINORITY, Groups, Regions
@@ -31,6 +34,8 @@ _MOST_OF_CLASS, _ALL_OF_CLASS = 0.4, 0.9
 _OVERLAP = 5.5  # the isolation that a group is credited with if only its labels set it apart
 _SIGNIFICANT = 4.0  # standard errors of such a group's excess
 _ROWS_PER_COLUMN = 10  # with fewer, some half-space always has one
+_LOPSIDED = 1.2  # times the rows as far out on the other side
+_BENT = 0.04  # share of the residuals' variance that smooth functions explain
 _CORE = 0.12  # share of the rows whose mean gives its direction
 _SPILL = 0.4  # of the product of its clean and poisoned shares, expected outside it
 _LEAST_LOSS = 0.1  # nats per row, since any change is a large share of a separable fit's loss
@@ -146,6 +151,21 @@ def _try(scene: Scene, case: Case) -> Case:
     return loop.revise(held.any(-1), _hold_out, scene, case._replace(held=held))
 
 
+def _bends(scene: Scene, poison: Poison) -> Tensor:
+    """Whether the labels are still far from a linear model without the ``poison``."""
+    rest = scene.sample.with_weights(scene.sample.weights * ~poison.of_sample)
+    theta = _fit(scene, rest.weights)
+    residuals = replace(rest, y=(scene.targets - _logs(rest, theta).exp_())[:, 1:], offset=None)
+    bends = bends_for(rest, scene.columns, theta.diff(dim=1))
+    bend = bend_of(residuals, scene.columns, bends, rest.zeros(), clip=True)
+    return weighted_mean(bend.values[:, 0].square(), rest.weights)[:, 0] > _BENT
+
+
+class _Outcomes(NamedTuple):
+    old: Poison
+    new: Poison
+
+
 def _overlapping(scene: Scene, case: Case) -> Case:
     """Of two classes, try the half-space whose labels the plain fit explains least.
 
@@ -171,9 +191,19 @@ def _overlapping(scene: Scene, case: Case) -> Case:
     best = scores[..., 0].argmax(-1)
     direction, edge = pick(directions, best)[:, None], pick(depth.gather(-1, last), best)
     members = (rows.forward(-direction) <= edge[..., None]) * weights
+    # Poison adds rows to its side. A boundary that bends back only relabels them.
+    depth = rows.forward(-direction)
+    mirrored = (depth >= 2 * quantile(depth, weights, 0.5)[..., None] - edge[..., None]) * weights
+    held = (scores.amax(1) > _SIGNIFICANT) & (members.sum(-1) > _LOPSIDED * mirrored.sum(-1))
     groups = Groups(Regions(direction, edge * 0, edge), members, torch.full_like(edge, _OVERLAP))
-    tried = _try(scene, case._replace(groups=groups, held=scores.amax(1) > _SIGNIFICANT))
-    return case._replace(poison=tried.poison)
+    tried = _try(scene, case._replace(groups=groups, held=held))
+    found = (tried.poison.of_sample != case.poison.of_sample).any(-1)
+
+    def unless_bent(scene: Scene, both: _Outcomes) -> _Outcomes:
+        return both._replace(new=loop.merge(_bends(scene, both.new), both.old, both.new))
+
+    outcomes = loop.revise(found, unless_bent, scene, _Outcomes(case.poison, tried.poison))
+    return case._replace(poison=outcomes.new)
 
 
 def _judge(scene: Scene, case: Case) -> Case:

@@ -26,6 +26,7 @@ from .suspects import Suspects, filter_rows
 _ISOLATED, _PER_SHARE = 3.0, 6.0  # least isolation, and more for a larger share of the rows
 _STARK = 20.0  # isolation, beyond which more says nothing
 _COST = 0.7  # over the squared isolation: from 11% of the other rows' loss down to 0.2%
+_WORTHWHILE = 0.01  # cost of all groups together
 _LARGE = 0.1  # share of the rows
 _HABIT = 20  # distinct rows with as many copies, from which those are the data's habit
 
@@ -101,7 +102,8 @@ def is_costly(scene: Scene, groups: Groups, cost: Tensor) -> Tensor:
     one has to do more still, as two populations never quite share a model.
     """
     share = groups.members.sum(-1) / scene.sample.total[:, None]
-    return cost * groups.isolation.clamp_max(_STARK).square() > _COST + (share / _LARGE).square()
+    costly = cost * groups.isolation.clamp_max(_STARK).square() > _COST + (share / _LARGE).square()
+    return costly & (torch.where(costly, cost, 0).sum(-1, keepdim=True) > _WORTHWHILE)
 
 
 def with_poison(scene: Scene, case: Case, rule: Callable[[Problem, Tensor], Tensor]) -> Case:

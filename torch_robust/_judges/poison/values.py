@@ -21,15 +21,19 @@ from .search import Case, Poison, Scene, find_poison, is_costly, with_poison
 _WILD = 10.0  # spreads of the targets, at which the filter sees them clipped
 _SLIGHT = 0.1  # spreads of the targets: a misfit that any linear model may have, however exact
 _FURTHER = 2.25  # times a bend, since its fit is shrunk
-_LEAST, _MOST, _EVIDENCE = 1.0, 2.5, 15.0  # standard deviations of misfit; times the isolation
+# The upper quartile of a group's misfit, in standard errors, must be this over its isolation,
+# within these bounds. Noise alone gives 1.15.
+_EVIDENCE, _LEAST, _MOST = 18.0, 1.5, 3.0
 _MOST_LEVERAGE = 1.0  # a group that the fit can follow freely is cleared by its cost
 _INNOCENT = 0.5  # of its group's median residual, under which a row stays
 LOG = None
 
 
 def _sound(rest: Problem, columns: Columns, theta: Tensor) -> Tensor:
-    """The weights of the rows that agree with ``theta``. Where many targets tie, as zeros among
-    counts do, trimming fits those alone, so the noise is taken to be at least their share of a step.
+    """The weights of the rows that agree with ``theta``.
+
+    Where many targets tie, as zeros among counts do, trimming fits those alone. So the noise is
+    taken to be at least their share of a step.
     """
     centre, step = (v[..., None] for v in median_and_reach(rest.y, rest.weights[:, None]))
     tied = weighted_mean((rest.y == centre).to(step), rest.weights[:, None])
@@ -40,7 +44,7 @@ def _sound(rest: Problem, columns: Columns, theta: Tensor) -> Tensor:
 def _misfit(
     rest: Problem, columns: Columns, theta: Tensor, members: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The ``(B, S)`` median misfit of each group in standard errors, and the degrees of freedom.
+    """The ``(B, S)`` upper quartiles of the misfit in standard errors, and their freedom.
 
     The far end of a real curve is not poison. So where the rest show a bend, anything between the
     straight and the bent prediction, or somewhat further, is expected.
@@ -54,7 +58,7 @@ def _misfit(
         + (_SLIGHT / bend.unit[..., None]).square()
     )
     sizes = (misfit.square() / variance).amax(1, keepdim=True).sqrt()
-    return quantile(sizes, members, 0.5), bend.spare
+    return quantile(sizes, members, 0.75), bend.spare
 
 
 def _costs(sample: Problem, kept: Tensor, members: Tensor, theta: Tensor) -> Tensor:
