@@ -6,6 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.random import default_rng
+from planted import regression
 from torch.testing import assert_close
 
 import torch_robust as tr
@@ -165,3 +166,9 @@ def test_real_tables(name, data_folder):
     y[::5] *= 10
     robust, undefended = (tr.fit(x, y, loss, contamination=rate) for rate in ("auto", 0))
     assert gap(robust, plain, x) < 0.15 * gap(undefended, plain, x)
+
+
+@pytest.mark.parametrize(("n", "d"), [(25, 10), (60, 20), (250, 100), (400, 100)])
+def test_few_rows_per_column_are_not_corruption(n, d):
+    x, y, *_ = regression(8, n, d, share=0, noise=2)
+    assert tr.fit(x, y).contamination.mean() < 0.015

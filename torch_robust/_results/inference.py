@@ -15,10 +15,10 @@ from .._input.data import Data
 from .._input.job import Job
 from .._input.options import Options
 from .._input.screen import Screened, screen
-from .._judges.labels import flips
 from .._judges.verdict import Verdict
 from .._solvers.losses import LOSSES, Loss
 from .._solvers.plain import Model
+from . import flips
 
 
 def why_invalid(loss: str, method: str) -> str | None:
@@ -75,8 +75,7 @@ def _standard_errors(
         parts = parts / verdict.retained[:, None, None].square()
     variance = rows.sum_of_squares(factor.solve(reported), parts)
     if verdict.flips is not None:
-        rates = verdict.flips.clamp_min(flips.LEAST_RATE)
-        info = flips.information(problem, model.theta, margins, rates)
+        info = flips.information(problem, margins, verdict.flips)
         follow = reported @ info.coupling.mT
         noisy = info.factor.whiten(reported).square().sum(-1)
         noisy = noisy + (follow * torch.linalg.solve_ex(info.rates, follow.mT).result.mT).sum(-1)

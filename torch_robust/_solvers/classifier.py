@@ -66,7 +66,7 @@ def fit_classifier(
     if not problem.wide:
         theta, *ending = minimise(binary, options.loss, start, rough)
     elif options.loss == "hinge":
-        theta, *ending = solve_wide_hinge(binary, start / 2, max(tol * 10, 1e-5))
+        theta, *ending = solve_wide_hinge(binary, start / 2, max(tol * 10, 1e-4))
     else:
         theta, *ending = softmax(1 / _PRECISION["logistic"])
         theta = theta.diff(dim=1)

@@ -17,7 +17,7 @@ from .._core import loop
 from .._core.linalg import Factor
 from .._core.numeric import eps, positive
 
-_MEMORY = 10
+_MEMORY = 7
 
 
 class Job(Protocol):

@@ -21,8 +21,8 @@ from .least_squares import descent
 from .losses import signed
 from .newton import penalty
 
-_CORNER = 0.5  # its width, in margins
-_ROUNDS, _STEPS = 50, 25
+_CORNER = 0.25  # its width, in margins
+_ROUNDS, _STEPS = 200, 25
 
 
 class _Job(NamedTuple):
@@ -61,7 +61,7 @@ def solve_wide_hinge(problem: Problem, theta: Tensor, tol: float) -> tuple[Tenso
 
     def step(job: _Job, old: _Point, _: int) -> tuple[_Point, loop.Progress]:
         job, enough = job._replace(multipliers=old.multipliers), tol * job.problem.total
-        theta, solved, _steps = lbfgs(_evaluate, job, old.theta, enough / 10, _STEPS)
+        theta, solved, _steps = lbfgs(_evaluate, job, old.theta, enough / 100, _STEPS)
         short, slopes = job.shortfalls(theta)
         done = solved & (job.total(short.relu() - slopes * short) < enough)
         return _Point(theta, slopes), loop.Progress(done)

@@ -24,13 +24,12 @@ from ..bends import bend_of, bends_for
 from ..labels import noise
 from ..start import Columns
 from .groups import MINORITY, Groups, Regions
-from .search import Case, Poison, Scene, find_poison, is_costly, with_poison
+from .search import STARK, Case, Poison, Scene, find_poison, is_costly, with_poison
 
 _TOLERANCE, _STEPS = 1e-4, 30  # of the fits
 _FLIPS = 0.05  # share of wrong labels that the fit of the rest allows for
 _EXCESS, _WRONG = 0.15, 0.4  # shares of a group: beyond the prediction, and against it
-_STARK = 10.0  # isolation, from which a group may be most of its class
-_MOST_OF_CLASS, _ALL_OF_CLASS = 0.4, 0.9
+_MOST_OF_CLASS, _ALL_OF_CLASS = 0.4, 0.9  # shares that a group must be under; the second if stark
 _OVERLAP = 5.5  # the isolation that a group is credited with if only its labels set it apart
 _SIGNIFICANT = 4.0  # standard errors of such a group's excess
 _ROWS_PER_COLUMN = 10  # with fewer, some half-space always has one
@@ -39,7 +38,6 @@ _BENT = 0.04  # share of the residuals' variance that smooth functions explain
 _CORE = 0.12  # share of the rows whose mean gives its direction
 _SPILL = 0.4  # of the product of its clean and poisoned shares, expected outside it
 _LEAST_LOSS = 0.1  # nats per row, since any change is a large share of a separable fit's loss
-LOG = None
 
 
 def _labels(problem: Problem, k: int) -> Tensor:
@@ -108,9 +106,7 @@ def _convict(scene: Scene, state: _Trial) -> _Trial:
     members = case.groups.members * case.held[..., None]
     rest = scene.sample.weights - members.amax(1)
     cost = _costs(scene, rest, members, theta)
-    poison = case.held & is_costly(scene, case.groups, cost)
-    if LOG:
-        LOG(scene, case, case.held, cost, poison)
+    poison = is_costly(scene, case.groups, case.held, cost)
     theta = _fit(scene, rest, theta, _FLIPS)
     shares = _charge(scene, members, theta).shares * poison[..., None]
     spill = _SPILL * (case.groups.isolation == _OVERLAP)[..., None]
@@ -146,7 +142,7 @@ def _try(scene: Scene, case: Case) -> Case:
     sizes = (scene.targets * scene.sample.weights[:, None]).sum(-1)[:, None]
     counts = case.groups.members @ scene.targets.mT
     part = (counts / positive(sizes)).gather(-1, counts.argmax(-1, keepdim=True))[..., 0]
-    most = torch.where(case.groups.isolation > _STARK, _ALL_OF_CLASS, _MOST_OF_CLASS)
+    most = torch.where(case.groups.isolation > STARK, _ALL_OF_CLASS, _MOST_OF_CLASS)
     held = case.held & (part < most)
     return loop.revise(held.any(-1), _hold_out, scene, case._replace(held=held))
 

@@ -24,9 +24,10 @@ from .groups import LEAST_SHARE, MINORITY, Cloud, Groups, Regions, distinct, gro
 from .suspects import Suspects, filter_rows
 
 _ISOLATED, _PER_SHARE = 3.0, 6.0  # least isolation, and more for a larger share of the rows
-_STARK = 20.0  # isolation, beyond which more says nothing
-_COST = 0.7  # over the squared isolation: from 11% of the other rows' loss down to 0.2%
+STARK = 10.0  # isolation that natural groups hardly reach, unless they are copies
+_COST = 0.7  # over the squared isolation: 8% of the other rows' loss at 3, and 0.7% at 10
 _WORTHWHILE = 0.01  # cost of all groups together
+_TIGHT = 0.8  # under a fifth of all rows' variance
 _LARGE = 0.1  # share of the rows
 _HABIT = 20  # distinct rows with as many copies, from which those are the data's habit
 
@@ -58,14 +59,10 @@ class Scene(NamedTuple):
 
     def take(self, problems: Tensor) -> Scene:
         whole = None if self.whole is None else self.whole.take(problems)
-        parts = (part[problems] for part in self[3:8])
-        return Scene(
-            self.sample.take(problems),
-            loop.take(self.columns, problems),
-            self.rows.take(problems),
-            *parts,
-            whole,
-        )
+        squares, centre, scale, targets, copies = (part[problems] for part in self[3:8])
+        sample, columns = self.sample.take(problems), loop.take(self.columns, problems)
+        rows = self.rows.take(problems)
+        return Scene(sample, columns, rows, squares, centre, scale, targets, copies, whole)
 
     def inside(self, regions: Regions, problem: Problem) -> Tensor:
         """``(B, S, n)`` bool, for rows beyond the sample."""
@@ -95,14 +92,20 @@ class Case(NamedTuple):
 Judge = Callable[[Scene, Case], Case]
 
 
-def is_costly(scene: Scene, groups: Groups, cost: Tensor) -> Tensor:
-    """Whether a group that raises the other rows' loss by the share ``cost`` is worth removing.
+def is_costly(scene: Scene, groups: Groups, accused: Tensor, cost: Tensor) -> Tensor:
+    """Which ``accused`` groups are worth removing, if each raises the other rows' loss by the
+    share ``cost``.
 
     Natural groups are seldom isolated, so the less a group is, the more harm it has to do. A large
-    one has to do more still, as two populations never quite share a model.
+    one has to do more still, as two populations never quite share a model. Stark and tight groups
+    answer for each other, or poison could be split into harmless pieces.
     """
-    share = groups.members.sum(-1) / scene.sample.total[:, None]
-    costly = cost * groups.isolation.clamp_max(_STARK).square() > _COST + (share / _LARGE).square()
+    share, stark = groups.members.sum(-1) / scene.sample.total[:, None], groups.isolation > STARK
+    stark &= accused & (groups.regions.tightness > _TIGHT)
+    together = torch.where(stark, cost, 0).sum(-1, keepdim=True)
+    harm = torch.where(stark, cost.maximum(together), cost)
+    needed = (_COST + (share / _LARGE).square()) / groups.isolation.clamp_max(2 * STARK).square()
+    costly = accused & (harm > needed)
     return costly & (torch.where(costly, cost, 0).sum(-1, keepdim=True) > _WORTHWHILE)
 
 

@@ -26,7 +26,6 @@ _FURTHER = 2.25  # times a bend, since its fit is shrunk
 _EVIDENCE, _LEAST, _MOST = 18.0, 1.5, 3.0
 _MOST_LEVERAGE = 1.0  # a group that the fit can follow freely is cleared by its cost
 _INNOCENT = 0.5  # of its group's median residual, under which a row stays
-LOG = None
 
 
 def _sound(rest: Problem, columns: Columns, theta: Tensor) -> Tensor:
@@ -87,9 +86,7 @@ def _hold_out(scene: Scene, case: Case) -> Case:
     accused = members * contradicted[..., None]
     kept = _sound(rest, columns, theta) + members.amax(1) - accused.amax(1)
     cost = _costs(sample, kept, accused, theta)
-    poison = contradicted & is_costly(scene, case.groups, cost)
-    if LOG:
-        LOG(scene, case, misfit, cost, poison)
+    poison = is_costly(scene, case.groups, contradicted, cost)
     usual = quantile(ls.row_losses(sample.residuals(theta))[:, None], members, 0.5)[..., None]
 
     def shares_the_misfit(problem: Problem, inside: Tensor) -> Tensor:

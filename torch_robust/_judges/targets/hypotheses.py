@@ -27,6 +27,7 @@ from .proposal import Proposal
 _GROSS = Hypothesis(prices=(0.1, 0.1), shuffled=0.0, most=0.5)
 _ANY = Hypothesis(prices=(0.6, 0.25), shuffled=0.1, most=0.5)
 _MARGIN_PER_ROW = 0.1  # nats
+_SELECTION = 6.0
 _WIDE_START = 3.0  # spreads of the targets, within which the first hypothesis trusts a residual
 _NARROW_START = 3.0  # standard deviations of the noise, within which the second does
 _EXPLAINED = 1.5  # the same under the first hypothesis, for the second to try a row again
@@ -38,15 +39,17 @@ class Choice(NamedTuple):
 
 
 class _Test(NamedTuple):
-    """The sample, the start's parameters, and the rows that each hypothesis trusts at first."""
+    """The sample, the start's parameters, and the rows that each hypothesis trusts at first,
+    and the ``(B,)`` nats that a further corrupt row has to gain."""
 
     sample: Sample
     theta: Tensor
     wide: Tensor
     narrow: Tensor
+    price: Tensor
 
     def take(self, problems: Tensor) -> _Test:
-        parts = (part[problems] for part in (self.theta, self.wide, self.narrow))
+        parts = (part[problems] for part in self[1:])
         return _Test(self.sample.take(problems), *parts)
 
 
@@ -62,7 +65,7 @@ def _likelihood_ratio(most: float, bent: bool, test: _Test) -> Choice:
 
     def wins(other: Mixture) -> Tensor:
         further = (other.rates.total - gross.rates.total).clamp_min(0).sum((1, 2)) * total
-        margin = total.log() + _MARGIN_PER_ROW * further
+        margin = total.log() + test.price * further
         return other.likelihood > gross.likelihood.nan_to_num(-torch.inf) + margin
 
     if bent:  # the trimmed start may have lost a subgroup that the first hypothesis bends to
@@ -96,6 +99,17 @@ def _without_bends(most: float, d: int, test: _Test) -> Choice:
     return Choice(mixture._replace(trend=trend), gross_only)
 
 
+def _price(linear: Problem) -> Tensor:
+    """With few rows per column, some half of any rows fits far better than all, even held out.
+
+    On clean Gaussian data that gains about ``4 (p / (n - p))^2`` nats for each row left out. Under
+    two rows per column the fit has a ridge, and gains nothing.
+    """
+    spare = linear.total - linear.p
+    selection = torch.where(spare >= linear.p, linear.p / spare, 0).square()
+    return _MARGIN_PER_ROW + _SELECTION * selection
+
+
 def choose_hypothesis(sample: Sample, proposal: Proposal, spread: Tensor, bent: Tensor) -> Choice:
     """Fit both from the proposal, and test. Only the problems that are ``bent`` use the bends.
 
@@ -109,6 +123,6 @@ def choose_hypothesis(sample: Sample, proposal: Proposal, spread: Tensor, bent: 
     squares = squares / scale.variance_of_best(squares, linear.weights, 1 - proposal.most)
     narrow = (squares.mean(1) < _NARROW_START**2) & usual_targets(proposal.sample) & sample.near
     theta = _with_bends(torch.nn.functional.pad(theta, (0, 1 - linear.bias)), sample.problem)
-    test = _Test(sample, theta, wide * sample.near, narrow.to(wide.dtype))
+    test = _Test(sample, theta, wide * sample.near, narrow.to(wide.dtype), _price(linear))
     with_bends = partial(_likelihood_ratio, proposal.most, True)
     return loop.branch(bent, with_bends, partial(_without_bends, proposal.most, linear.d), test)
