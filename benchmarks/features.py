@@ -7,8 +7,10 @@ fitted.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,6 +21,9 @@ from sklearn.linear_model import HuberRegressor, LogisticRegression
 
 import torch_robust as tr
 from torch_robust import functional
+from torch_robust._judges import filtered
+from torch_robust._judges.poison import search
+from torch_robust.functional._solution import Estimate
 
 from . import planted
 from .harness import Report, array, at_least, at_most
@@ -54,7 +59,8 @@ def poisoned_classes(report: Report) -> None:
 
     10,000 by 50, a truth of norm 4, and 10% of the rows replaced by one wrongly labelled cluster at
     45 degrees to it. Cells are points of test accuracy lost against scikit-learn's logistic fit of
-    the clean rows; the target is 1, and 0.3 without poison. `robust_accel` is given the rate.
+    the clean rows; the target is 1, and 0.3 without poison. `robust_accel` is given the rate,
+    and its columns are its own answer.
     """
     x_test = report.rng(1).normal(size=(200_000, 50))
 
@@ -87,12 +93,69 @@ def poisoned_classes(report: Report) -> None:
     report.table([*header, "clean rows flagged"], rows())
 
 
+def own_results(report: Report) -> None:
+    """What the named methods add
+
+    3,000 by 20, a truth of norm 1 and noise 0.5. Cells are the coefficients' distance from the
+    truth, as the median of three draws. A named method takes its constants from an automatic fit,
+    filters all rows itself, and is then solved with its own weights. "Without it" is that pipeline
+    with the algorithm replaced by one that returns its start, and so filters nothing. "Blind" has
+    the automatic fit's search for poison switched off, so that its constants come from a poisoned
+    fit.
+    """
+
+    def dirty(kind: str, draw: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        rng = report.rng(draw)
+        x, basis = rng.normal(size=(3000, 20)), np.linalg.qr(rng.normal(size=(20, 20)))[0]
+        y, bad = (
+            x @ basis[0] + 0.5 * rng.normal(size=3000),
+            {"none": 0, "sphere": 300}.get(kind, 750),
+        )
+        if kind == "sphere":
+            x[:bad] = 4 * 20**0.5 * planted.unit(x[:bad])
+            y[:bad] = x[:bad] @ (basis[0] + 0.5 * basis[1])
+        else:
+            x[:bad] = 0.1 * x[:bad] + 15 * basis[1 + np.arange(bad) % 8]
+            y[:bad] = x[:bad] @ basis[0] + 4.5
+        return x, y, basis[0], bad
+
+    def error(kind: str, method: str, **stand_ins: Any) -> float:
+        errors = []
+        with ExitStack() as stack:
+            for name, stand_in in stand_ins.items():
+                module = search if name == "distinct" else filtered
+                stack.enter_context(patch.object(module, name, stand_in))
+            for x, y, truth, bad in map(partial(dirty, kind), range(3)):
+                options = {"method": method} if method else {"contamination": 0}
+                rows = slice(0 if method else bad, None)
+                fit = tr.fit(*report.tensors(x[rows], y[rows]), **options)
+                errors.append(np.linalg.norm(array(fit.coef) - truth))
+        return float(np.median(errors))
+
+    def start_only(setting: Any, theta: torch.Tensor, *_: Any) -> Estimate:
+        total = setting.problem.total
+        return Estimate(
+            theta, setting.problem.weights / total[:, None], total > 0, total.long() * 0
+        )
+
+    without = {"run_fast_regression": start_only, "robust_accel": lambda _, theta, *_a, **_k: theta}
+    blind = {"distinct": lambda _, eligible, _room: eligible & False}
+    kinds = {"none": "none", "sphere": "10% on a sphere", "clusters": "25% in eight clusters"}
+    versions = [("clean rows", "", {}), ("auto", "auto", {}), ("auto, blind", "auto", blind)]
+    for method in ("fast_regression", "robust_accel"):
+        for suffix, stand_ins in (("", {}), (", blind", blind), (", without it", without)):
+            versions.append((method + suffix, method, stand_ins))
+    report.table(
+        ["fit", *kinds.values()],
+        ([name, *(error(kind, method, **how) for kind in kinds)] for name, method, how in versions),
+    )
+
+
 def leverage(report: Report) -> None:
     """Least squares with leverage rows
 
     10% of the rows have x = 0.3 noise + 5 truth and y = -5. Errors are over the oracle's. The
-    second table has 40 rows per column, and FastRegression's own error, with the true constants and
-    without the readmission that `fit` adds.
+    second table has 40 rows per column, and FastRegression's error with the true constants.
     """
 
     def ratios(shape: tuple[int, int]) -> list[Any]:
@@ -266,4 +329,12 @@ def moreau(report: Report) -> None:
     report.table(["loss", "gradient's norm", "error"], map(row, losses))
 
 
-SECTIONS = (filter_cost, poisoned_classes, leverage, real_features, acceleration, moreau)
+SECTIONS = (
+    filter_cost,
+    own_results,
+    poisoned_classes,
+    leverage,
+    real_features,
+    acceleration,
+    moreau,
+)

@@ -152,3 +152,73 @@ def test_the_moreau_gradient_agrees_with_an_independent_prox(loss, share, accura
 def test_the_filter_needs_one_valid_level(options):
     with pytest.raises(ValueError, match="bound"):
         functional.fast_cov_filter(randn(9, 2), **options)
+
+
+def test_accel_stays_in_balls_that_halve():
+    """The optimum is out of reach, so each phase ends on its ball's edge."""
+    origin, target = torch.zeros(3).double(), 100 * unit(randn(3))
+    known = {"smoothness": 1.0, "kappa": 2.0}
+    one = functional.half_radius_accel(lambda theta, _: theta - target, origin, 1.0, **known)
+    three = functional.robust_accel(
+        lambda theta, _: theta - target, origin, 1.0, n_phases=3, **known
+    )
+    assert_close(one, unit(target))
+    assert_close(three, 1.75 * unit(target))
+
+
+def test_accel_needs_its_momentum():
+    curvatures, target = torch.tensor([1e-3, 1.0]).double(), torch.tensor([1.0, 0.0]).double()
+    theta = functional.half_radius_accel(
+        lambda theta, _: curvatures * (theta - target), target * 0, 1.0, smoothness=1.0, kappa=1000
+    )
+    assert (theta - target).norm() < 0.5  # as many plain steps would leave 0.8
+
+
+def test_fast_regression_filters_gradients_that_losses_and_features_let_pass():
+    x, y, truth, bad = regression(4000, 10, share=0.02, noise=1)
+    x[bad] = 9 * truth
+    y[bad] = 9 + 3.5
+    solution = functional.fast_regression(x, y, 0.02, noise=1, smoothness=1.1, radius=1)
+    assert (least_squares(x, y)[:-1] - truth).norm() > 0.22
+    assert (solution.coef - truth).norm() < 0.17
+
+
+def test_fast_regression_tightens_from_a_wide_radius():
+    """A filter as loose as the first radius would leave the poison in."""
+    data = regression(2000, 5, share=0.2, noise=0.01)
+    data.y[data.bad] = (data.x @ -data.truth)[data.bad]
+    known = {"noise": 0.01, "smoothness": 1.2, "radius": 64.0}
+    solution = functional.fast_regression(data.x, data.y, 0.2, **known)
+    assert data.error(solution.coef) < 0.003 and solution.weights.sum() > 0.7
+
+
+def test_fast_regression_filters_far_features_first():
+    x, y, truth, bad = regression(1000, 5, share=0.05)
+    x[bad], y[bad] = 50 * x[bad], 50 * (x @ truth)[bad]
+    solution = functional.fast_regression(x, y, 0.05, noise=1e3, smoothness=1.2, radius=1)
+    assert solution.weights[bad].sum() < 0.005
+
+
+def test_small_features_beside_an_intercept():
+    x = 3e-4 * randn(2000, 5)
+    y, known = 3000 * x.sum(1) + 0.5 * randn(2000, seed=1), {"smoothness": 1e-7, "noise": 0.5}
+    solution = functional.fast_regression(x, y, 0.05, radius=3.0, **known)
+    assert solution.converged and solution.weights.sum() > 0.9
+    gradient = functional.gradient_oracle(x, y + 1, **known)(torch.zeros(6).double(), 1e4)
+    assert abs(gradient[-1] + 1) < 0.2
+    assert not functional.fast_regression(
+        x, y, 0.05, radius=3, noise=1e-3, smoothness=1e-9
+    ).converged
+
+
+def test_a_quota_goes_along_the_top_direction():
+    x = randn(2000, 300)
+    x[:100] += 9 * unit(randn(300, seed=1))
+    assert functional.fast_cov_filter(x, contamination=0.1)[:100].sum() < 0.02
+
+
+@given(st.integers(0, 1000), st.integers(1, 4), st.sampled_from([30.0, 1e4]))
+def test_robust_mean_never_filters_around_a_poisoned_centre(seed, clusters, distance):
+    x = randn(1000, 10, seed=seed)
+    x[:200] = 0.3 * x[:200] + distance * torch.eye(10)[torch.arange(200) % clusters]
+    assert functional.robust_mean(x, 1.5).norm() < 0.7

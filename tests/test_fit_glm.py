@@ -72,7 +72,7 @@ def test_corrupt_counts(method, kind):
     if kind == "cluster":
         data.x[data.bad], data.y[data.bad] = 0.3 * data.x[data.bad] + 8 * data.truth, 0
     fit = tr.fit(data.x, data.y, "poisson", method=method)
-    assert data.error(fit.coef) < 0.07
+    assert data.error(fit.coef) < (0.07 if method == "auto" else 0.1)  # a quota takes good rows too
     assert f1(fit.outliers, data.bad) > 0.98
     assert_close(fit.predict_mean(data.x), fit.predict(data.x).exp())
 

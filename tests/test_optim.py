@@ -3,7 +3,7 @@ import gc
 
 import pytest
 import torch
-from planted import binary, classes, least_squares, regression, reloaded, unit
+from planted import binary, classes, least_squares, randn, regression, reloaded, unit
 from torch import nn
 from torch.nn import functional as F
 from torch.testing import assert_close
@@ -200,3 +200,41 @@ def test_the_filter_goes_with_its_optimizer():
     del optimizer
     gc.collect()
     assert not model._forward_hooks
+
+
+def test_smoothing_steps_along_the_moreau_envelope():
+    model = linear()
+    options = {"contamination": 0, "radius": 100.0, "smoothing": 0.1, "accuracy": 0.05}
+    optimizer = tr.optim.RobustAccel(model.parameters(), model, **options)
+    while optimizer.param_groups[0]["phase_step"] == 0:
+        train(model, optimizer, 1)
+    half = tr.functional.gradient_oracle(DATA.x, DATA.y, contamination=0)
+    expected = tr.functional.half_radius_accel(
+        lambda theta, _: tr.functional.moreau_gradient(
+            lambda *query: 2 * half(*query), theta, 0.1, smoothness=1e9, accuracy=0.05
+        ),
+        torch.zeros(5).double(),
+        100.0,
+        smoothness=10.0,
+        kappa=25,
+        n_steps=1,
+    )
+    state = [optimizer.state[param]["theta"].flatten() for param in model.parameters()]
+    assert_close(torch.cat(state), expected)
+
+
+def test_the_optimizer_stays_in_balls_that_halve():
+    model = linear()
+    optimizer = tr.optim.RobustAccel(
+        model.parameters(), model, 0.4, contamination=0, radius=0.01, kappa=1
+    )
+    train(model, optimizer, 18)
+    assert abs(torch.cat([model.weight[0], model.bias]).norm() - 0.0175) < 1e-5
+
+
+def test_the_filter_finds_one_large_cluster():
+    x, model = randn(2000, 60), nn.Linear(60, 1).double()
+    x[:500] = 0.1 * x[:500] + 4 * unit(randn(60, seed=1))
+    optimizer = tr.optim.Filtered(torch.optim.SGD(model.parameters(), 0.1), model, 0.35)
+    model(x).mean().backward()
+    assert optimizer.weights[:500].mean() < 0.1

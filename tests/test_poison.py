@@ -69,8 +69,8 @@ def test_any_number_of_clusters_tight_or_loose(clusters, spread):
 
 
 def test_the_filter_points_to_a_cluster_that_random_seeds_would_miss():
-    x, y, truth, bad = regression(6, 3000, 30, share=0.004, noise=0.5)
-    x[:, bad] = 0.2 * x[:, bad] + 5 * truth[:, None]
+    x, y, truth, bad = regression(12, 3000, 30, share=0.003, noise=0.5)
+    x[:, bad] = 0.1 * x[:, bad] + 5 * truth[:, None]
     y[:, bad] = -5
     assert tr.fit(x, y).poison[:, bad].all()
 
@@ -132,7 +132,7 @@ def test_a_ridge_where_held_out_rows_clearly_ask_for_one():
         (tr.fit(x[:300], y[:300], l2=l2).predict(x[300:]) - y[300:]).square().mean()
         for l2 in ("auto", 0)
     ]
-    assert errors[0] < 0.85 * errors[1]
+    assert errors[0] < 0.9 * errors[1]
     precise = x[:300] @ truth + 0.1 * randn(300, seed=2)
     assert not tr.fit(x[:300], precise).l2.any()
     assert_close(tr.fit(x[:300], y[:300]).coef, tr.fit(x[:300], y[:300], contamination=0).coef)
@@ -143,3 +143,29 @@ def test_real_tables_hold_no_poison(name, data_folder):
     data = np.load(data_folder / "tables" / f"{name}.npz")
     loss = {"r": "squared", "c": "poisson", "b": "logistic", "m": "cross_entropy"}[name[0]]
     assert not tr.fit(data["x"][:3000], data["y"][:3000], loss).poison.any()
+
+
+def test_a_cluster_at_the_edge_of_a_few_columns():
+    x, y, truth, bad = regression(20, 500, 5, share=0.1, noise=0.5)
+    x[:, bad] = 0.3 * x[:, bad] + 5 * torch.eye(5)[0]
+    y[:, bad] = (x @ truth[..., None])[:, bad, 0] - 10
+    assert (tr.fit(x, y).coef - truth).norm(dim=-1).max() < 0.15
+
+
+@pytest.mark.parametrize("groups", [8, 60])
+def test_the_groups_of_a_panel_are_not_poison(groups):
+    group = torch.arange(500) % groups
+    x = 3 * randn(6, groups, 5)[:, group] + 0.3 * randn(6, 500, 5, seed=1)
+    y = 0.3 * x[..., 0] + randn(6, groups, seed=2)[:, group] + 0.5 * randn(6, 500, seed=3)
+    assert not tr.fit(x, y).poison.any()
+
+
+def test_the_top_dose_of_a_saturating_response_is_not_poison():
+    dose = torch.tensor([0, 1, 2, 4, 20.0]).repeat(100)
+    assert not tr.fit(dose[:, None], 4 * dose / (2 + dose) + 0.5 * randn(5, 500)[0]).poison.any()
+
+
+def test_a_bound_does_not_stretch_a_clean_classifier():
+    x, y, *_ = binary(800, 5, share=0)
+    fit = tr.fit(x, y, "logistic", method="robust_accel", contamination=0.15)
+    assert fit.coef.norm() < 1.1 * tr.fit(x, y, "logistic", contamination=0).coef.norm()

@@ -135,3 +135,12 @@ def test_crr_error_falls_as_the_root_of_n():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         functional.torrent(randn(9, 2), randn(9), 0.1, **options)
+
+
+def test_hyb_switches_to_exact_solves_by_default():
+    data = regression(1000, 20)
+    hyb, gd = (
+        functional.torrent(data.x, data.y, 0.25, update=update, step_size=0.3, max_iter=15)
+        for update in ("hyb", "gd")
+    )
+    assert data.error(hyb.coef) < 0.03 and data.error(gd.coef) > 1.5 * data.error(hyb.coef)

@@ -17,10 +17,11 @@ from torch import Tensor
 from .._core.linalg import Factor
 from .._core.problem import Problem
 from .._core.vectors import Vectors
-from .._input.options import Options
+from .._input.options import CLASSIFYING, Options
 from .._input.screen import Screened
 from .._solvers import least_squares as ls
 from .._solvers.losses import LOSSES
+from .._solvers.newton import newton
 from .._solvers.plain import Model, constant_rate, fit_plain
 from ..functional._accel import phase_length, robust_accel
 from ..functional._cov_filter import QuotaFilter, filter_to_bound
@@ -34,7 +35,7 @@ from .start import columns_of
 from .trimming import judge_quota
 from .verdict import Verdict
 
-_QUOTA = 1.5  # times the corrupt share, since the filter takes some good rows with the bad
+_QUOTA = 1.25  # times the corrupt share, since the filter takes some good rows with the bad
 _PHASES = 6
 _KAPPAS = (2.0, 8.0, 32.0, 128.0)
 _OUTSIDE_CORE = 0.2  # least share of the rows that the first whitening leaves out
@@ -42,6 +43,7 @@ _FAR = 5.0  # standard errors of a Gaussian row's squared length in that whiteni
 _CORE_BOUND = 1.5  # on the clean rows' second moment in it, which trimming has made too narrow
 _RARE = 0.1  # least variance of a dummy column, in steps; else its few rows would all be far out
 _REMOVED, _WHOLE = 0.5, 0.99  # of a row's weight
+_NEGLIGIBLE = 0.01  # share of the rows
 _SAMPLE = 3000
 
 
@@ -68,6 +70,22 @@ class Pilot(NamedTuple):
         return problem.factor(problem.rows.gram(weights), self.l2 + floor)
 
 
+def _explains_gradients(problem: Problem, loss: str, pilot: Pilot) -> Tensor:
+    """Whether a classifier's gradients vary no more than its own probabilities say, in any
+    direction. The limit is a sample covariance's, for the rows that are near the boundary."""
+    if loss not in CLASSIFYING:
+        return pilot.rate < 0
+    logistic = LOSSES["logistic"]
+    theta = newton(replace(problem, l2=pilot.l2), logistic, pilot.theta, tol=1e-5).theta
+    margins = problem.margins(theta)
+    curvature = logistic.curvature(margins)[:, 0]
+    basis = pilot.factor(problem, curvature).root(problem.rows.dtype)
+    moment = problem.rows.gram(pilot.shares * logistic.slope(margins, problem.y)[:, 0].square())
+    rows = problem.total * problem.shards.sum(pilot.shares * curvature)
+    limit = (1 + (problem.p / rows).sqrt()).square()
+    return torch.linalg.eigvalsh(basis @ moment @ basis.mT)[:, -1] < limit
+
+
 def pilot_of(problem: Problem, options: Options, kept: Tensor, model: Model) -> Pilot:
     """From the automatic fit's ``kept`` rows, those that two filters on the features leave.
 
@@ -89,8 +107,11 @@ def pilot_of(problem: Problem, options: Options, kept: Tensor, model: Model) -> 
     shares = kept * (lengths <= limit[:, None]) / problem.total[:, None]
     shares = filter_to_bound(features, shares, limit * 0 + _CORE_BOUND, problem.seed)
     trusted = shards.sum(shares)
-    rate = (1 - trusted).clamp(0, 0.5) if bound is None else torch.full_like(trusted, bound)
-    pilot = pilot._replace(shares=shares / trusted[:, None], rate=rate)
+    pilot = pilot._replace(shares=shares / trusted[:, None], rate=(1 - trusted).clamp(0, 0.5))
+    if bound is not None:
+        # A quota would stretch a clean classifier, so it needs some sign of corruption.
+        clean = (pilot.rate < _NEGLIGIBLE) & _explains_gradients(problem, options.loss, pilot)
+        pilot = pilot._replace(rate=torch.where(clean, pilot.rate.clamp_max(bound), bound))
     if options.loss != "squared":
         return pilot
     refit = ls.solve(replace(problem, l2=model.l2), pilot.shares, theta=model.theta, steps=1)

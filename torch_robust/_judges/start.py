@@ -24,6 +24,7 @@ _USUAL = 3.0  # spreads of the targets about their median
 WILD = 4.0  # standard deviations of the noise, beyond which a row disagrees with a start
 LEAST_SD = 1e-4  # in spreads of the targets, for exact fits and ties
 _MEDIAN_ROWS = 1000
+_TIED = 0.03  # share of the rows
 _LEAST_COLUMNS = 64  # that are described at a time
 _FEW_ROWS = 100  # up to here a few rows can hide each other from any fixed start
 _RANDOM_STARTS = 24
@@ -36,6 +37,7 @@ class Columns(NamedTuple):
         centre: ``(B, d, 1)`` medians.
         spread: ``(B, d, 1)``.
         dummy: ``(B, d)``, whether a column is an indicator.
+        discrete: ``(B, d)``, whether many rows tie at its median.
         distance: ``(B, n)`` of each row from the medians, as a root mean square of spreads.
         near: ``(B, n)``, whether no column puts the row far out.
         usual: ``(B, 1)`` distance that most rows are within; far over 1 if columns are sparse.
@@ -44,6 +46,7 @@ class Columns(NamedTuple):
     centre: Tensor
     spread: Tensor
     dummy: Tensor
+    discrete: Tensor
     distance: Tensor
     near: Tensor
     usual: Tensor
@@ -55,8 +58,8 @@ class Columns(NamedTuple):
 
 
 def _describe(x: Tensor, few: Problem, seen: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
-    """Of ``(B, q, n)`` columns: centres, spreads and dummies, and each row's sum and largest of
-    squares. ``seen`` is the same columns of the ``few`` rows."""
+    """Of ``(B, q, n)`` columns: centres, spreads, dummies and ties, and each row's sum and largest
+    of squares. ``seen`` is the same columns of the ``few`` rows."""
     centre, spread = (v[..., None] for v in median_and_reach(seen, few.weights[:, None], 0))
     sizes = (x - centre).abs_()
     # A rare column may be constant in those few rows.
@@ -66,7 +69,16 @@ def _describe(x: Tensor, few: Problem, seen: Tensor, weights: Tensor) -> tuple[T
     # Two values lie at 0 and at one median deviation, which the spread is a multiple of.
     third = (squares * MAD_TO_SD**2).sub_(1).abs_().gt_(1e-3).mul_(squares.sign())
     dummy = (third @ weights[..., None])[..., 0] == 0
-    return centre, spread, dummy, squares.sum(1, keepdim=True), squares.amax(1, keepdim=True)
+    tied = weights.sum(-1, keepdim=True) - (squares.sign() @ weights[..., None])[..., 0]
+    discrete = tied > (_TIED * weights.sum(-1, keepdim=True)).clamp_min(2.5)
+    return (
+        centre,
+        spread,
+        dummy,
+        discrete,
+        squares.sum(1, keepdim=True),
+        squares.amax(1, keepdim=True),
+    )
 
 
 def columns_of(sample: Problem) -> Columns:
@@ -74,10 +86,13 @@ def columns_of(sample: Problem) -> Columns:
     step = max(2 * block_size(sample.y.device) // sample.weights.numel(), _LEAST_COLUMNS)
     blocks = (part.rows.dense()[..., : sample.d].mT.split(step, 1) for part in (sample, few))
     parts = [_describe(x, few, seen, sample.weights) for x, seen in zip(*blocks, strict=True)]
-    centre, spread, dummy, sums, largest = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+    centre, spread, dummy, discrete, sums, largest = (
+        torch.cat(part, 1) for part in zip(*parts, strict=True)
+    )
     distance = sums.sum(1).div_(sample.d).sqrt_()
     usual = quantile(distance, sample.weights, 0.75).clamp_min(1)[:, None]
-    return Columns(centre, spread, dummy, distance, largest.amax(1) < (_FAR * usual) ** 2, usual)
+    near = largest.amax(1) < (_FAR * usual) ** 2
+    return Columns(centre, spread, dummy, discrete, distance, near, usual)
 
 
 def usual_targets(sample: Problem) -> Tensor:

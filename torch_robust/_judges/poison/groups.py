@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..._core.moments import weighted_mean
-from ..._core.numeric import positive
+from ..._core.numeric import positive, unit
 from ..._core.rows import Rows
-from ..._core.select import draw, spread_levels
+from ..._core.select import draw, quantile, spread_levels
 from .suspects import Suspects
 
 LEAST_SHARE, MINORITY = 0.002, 0.48  # smaller groups are left to the judges of single rows
@@ -24,10 +24,12 @@ _ENOUGH, _ENOUGH_SHARE = (4, 8), 0.04  # rows from which a gap is no accident: t
 _MOST_SEEDS, _ROWS_PER_SEED = 64, 12
 _UNSUSPECTED = 0.25  # chance of being a seed, beside a suspect's
 _STEPS, _MANY_COLUMNS = 3, 32
+_USUAL, _BEYOND_USUAL = (
+    0.3,
+    3.0,
+)  # a quantile of the rows' isolation, and the factor to exceed it by
 _STRAYS = 0.1  # other rows for each of its own, and one more, that may lie in a group's gap
-# In standard deviations of the columns. The cells of discrete columns lie a step apart by nature.
-# A group that is compact, but not tied, is no such cell.
-_STEP, _FINE_STEP, _LEAST_WIDTH = 1.0, 0.25, 0.05
+_STEP, _FINE_STEP, _LEAST_WIDTH = 1.0, 0.25, 0.05  # in standard deviations of the columns
 _WIDEST = 0.75  # variance of a column, up to which it counts in a group's width
 _COMPACT, _TIED = 0.25, 1e-3  # variances, summed over the columns
 _BALL, _LOOSEST = 0.5, -8.0  # of ``a``
@@ -35,12 +37,13 @@ _BALL, _LOOSEST = 0.5, -8.0  # of ``a``
 
 class Cloud(NamedTuple):
     """Standardised rows, with their ``(B, n)`` squared lengths, weights, and the number of
-    observations that each stands for."""
+    observations that each stands for. ``(B, d)`` says which columns are discrete."""
 
     rows: Rows
     squares: Tensor
     weights: Tensor
     counts: Tensor
+    discrete: Tensor
 
 
 class Regions(NamedTuple):
@@ -71,14 +74,15 @@ class _Cut(NamedTuple):
     isolation: Tensor
 
 
-def _best_cut(cloud: Cloud, depth: Tensor, variance: Tensor) -> _Cut:
+def _best_cut(cloud: Cloud, depth: Tensor, variance: Tensor, step: Tensor) -> _Cut:
     """The shallowest rows that are most isolated, for groups of about this ``(B, S)`` variance.
 
-    No group counts as narrower than its mean column, or every level of a factor would stand apart.
+    A gap counts fully from twice the ``step``. No group counts as narrower than its mean column,
+    or every level of a factor would stand apart.
     """
     far = torch.finfo(depth.dtype).max ** 0.25
     depth, order = depth.masked_fill(cloud.weights[:, None] == 0, far).sort()
-    weights, counts = (v[:, None].expand_as(depth).gather(-1, order) for v in cloud[2:])
+    weights, counts = (v[:, None].expand_as(depth).gather(-1, order) for v in cloud[2:4])
     origin, mass = depth[..., :1].clone(), weights.cumsum(-1)
     depth -= origin
     mean = weights.mul_(depth).cumsum(-1).div_(positive(mass))
@@ -90,8 +94,7 @@ def _best_cut(cloud: Cloud, depth: Tensor, variance: Tensor) -> _Cut:
     )
     beyond = torch.searchsorted(mass, mass * (1 + _STRAYS) + 1.001).clamp_max_(cloud.rows.n - 1)
     gap = depth.gather(-1, beyond).sub_(mean)
-    step = torch.where((variance < _COMPACT) & (variance > _TIED), _FINE_STEP, _STEP)[..., None]
-    isolation = (gap / step).sub_(1).clamp_(0.1, 1).mul_(gap).div_(width)
+    isolation = (gap / step[..., None]).sub_(1).clamp_(0.1, 1).mul_(gap).div_(width)
     enough = (_ENOUGH_SHARE * mass[..., -1:]).clamp(*_ENOUGH)
     isolation *= counts.cumsum_(-1).sub_(_FEW).div_(enough - _FEW).clamp_(0, 1)
     isolation *= (mass >= LEAST_SHARE * mass[..., -1:]) & (mass < MINORITY * mass[..., -1:])
@@ -102,16 +105,32 @@ def _best_cut(cloud: Cloud, depth: Tensor, variance: Tensor) -> _Cut:
     return _Cut((edge + origin)[..., 0], isolation[..., 0])
 
 
-def _first_depths(cloud: Cloud, suspects: Suspects, seed: int) -> Tensor:
-    """Distances from suspects, along the filter's directions, and inwards from far away.
+def _step(cloud: Cloud, centre: Tensor, variance: Tensor) -> Tensor:
+    """The ``(B, S)`` gaps that discrete columns leave by nature, in the groups' directions.
+
+    A group that is compact, but not tied, is no cell of such columns.
+    """
+    discrete = (unit(centre).square_() * cloud.discrete[:, None]).sum(-1)
+    compact = (variance < _COMPACT) & (variance > _TIED)
+    return _FINE_STEP + (_STEP - _FINE_STEP) * discrete.sqrt_() * ~compact
+
+
+def _seeds(cloud: Cloud, suspects: Suspects, seed: int) -> tuple[Tensor, Tensor]:
+    """The ``(B, S)`` positions of rows to grow groups from, and how many rows each stands for.
 
     A cluster's rows have much the same length, so seeds are spread evenly over the lengths.
     """
-    rows, squares, weights, _ = cloud
+    rows, squares, weights = cloud[:3]
     order, chances = squares.argsort(dim=-1), suspects.weights + _UNSUSPECTED * weights
     count = min(max(rows.n // _ROWS_PER_SEED, 1), _MOST_SEEDS)
     index, _ = draw(chances.gather(-1, order), spread_levels(count, seed, squares))
     index = order.gather(-1, index)
+    return index, weights.gather(-1, index) / positive(chances.gather(-1, index))
+
+
+def _first_depths(cloud: Cloud, suspects: Suspects, index: Tensor) -> Tensor:
+    """Distances from the seeds, along the filter's directions, and inwards from far away."""
+    rows, squares = cloud.rows, cloud.squares
     seeds, zero = rows.gather(index), torch.zeros_like(index, dtype=squares.dtype)
     # In many columns half of a seed is its own noise, and a ball about it takes in central rows.
     balls = Regions(seeds, zero + (_BALL if rows.p > _MANY_COLUMNS else 1), zero)
@@ -123,12 +142,14 @@ def _first_depths(cloud: Cloud, suspects: Suspects, seed: int) -> Tensor:
 
 def grow(cloud: Cloud, suspects: Suspects, seed: int) -> Groups:
     """From each start, alternate cutting out a group and fitting its region."""
-    rows, squares, weights, _ = cloud
-    depth, typical = _first_depths(cloud, suspects, seed), weighted_mean(squares, weights)
-    cut = _best_cut(cloud, depth, torch.full_like(typical, 2 * _TIED))
+    rows, squares, weights = cloud[:3]
+    index, stands_for = _seeds(cloud, suspects, seed)
+    count = index.shape[1]
+    depth, typical = _first_depths(cloud, suspects, index), weighted_mean(squares, weights)
+    cut = _best_cut(cloud, depth, typical * 0, torch.full_like(typical, _FINE_STEP))
     # Around a seed the region stays a ball: where lengths vary, long rows fill any half-space.
     loosest = torch.full_like(cut.edge, _LOOSEST)
-    loosest[:, : -2 * suspects.directions.shape[1] - 1] = _BALL
+    loosest[:, :count] = _BALL
     for _ in range(_STEPS):
         members = (depth <= cut.edge[..., None]) * weights[:, None]
         size = positive(members.sum(-1, keepdim=True))
@@ -141,9 +162,12 @@ def grow(cloud: Cloud, suspects: Suspects, seed: int) -> Groups:
         own = members.clamp_max_(1).mul_(size > 1.5)
         products = rows.forward(centre * size).addcmul_(own, squares[:, None], value=-1)
         depth = regions.depth(products.div_(size - own), squares)
-        cut = _best_cut(cloud, depth, variance.clamp_min(0))
+        cut = _best_cut(cloud, depth, variance.clamp_min(0), _step(cloud, centre, variance))
     members = (depth <= cut.edge[..., None]) * weights[:, None]
-    return Groups(regions._replace(edge=cut.edge), members, cut.isolation)
+    # In panel data, or a designed experiment, nearly every row lies in a group that stands apart.
+    own = cut.isolation[:, :count] * members[:, :count].gather(-1, index[..., None])[..., 0].sign()
+    usual = _BEYOND_USUAL * quantile(own, stands_for, _USUAL)[:, None]
+    return Groups(regions._replace(edge=cut.edge), members, cut.isolation * (cut.isolation > usual))
 
 
 def distinct(groups: Groups, eligible: Tensor, room: Tensor) -> Tensor:

@@ -145,7 +145,8 @@ def _round(judge: Judge, scene: Scene, old: Poison, _: int) -> tuple[Poison, loo
     given, rows, seed = scene.sample.weights, scene.rows, scene.sample.seed
     weights = given * ~old.of_sample
     suspects = filter_rows(rows, scene.squares, scene.targets, weights, seed)
-    groups = grow(Cloud(rows, scene.squares, weights, weights / scene.copies), suspects, seed)
+    cloud = Cloud(rows, scene.squares, weights, weights / scene.copies, scene.columns.discrete)
+    groups = grow(cloud, suspects, seed)
     room = MINORITY * given.sum(-1) - (given - weights).sum(-1)
     shares = groups.members.sum(-1) / given.sum(-1, keepdim=True)
     isolated = groups.isolation > _ISOLATED + _PER_SHARE * shares

@@ -20,6 +20,7 @@ from .search import Case, Poison, Scene, find_poison, is_costly, with_poison
 
 _WILD = 10.0  # spreads of the targets, at which the filter sees them clipped
 _SLIGHT = 0.1  # spreads of the targets: a misfit that any linear model may have, however exact
+_ENDS = 0.01  # quantile of the predictions
 _FURTHER = 2.25  # times a bend, since its fit is shrunk
 # The upper quartile of a group's misfit, in standard errors, must be this over its isolation,
 # within these bounds. Noise alone gives 1.15.
@@ -46,11 +47,17 @@ def _misfit(
     """The ``(B, S)`` upper quartiles of the misfit in standard errors, and their freedom.
 
     The far end of a real curve is not poison. So where the rest show a bend, anything between the
-    straight and the bent prediction, or somewhat further, is expected.
+    straight and the bent prediction, or somewhat further, is expected. So is a plateau at the end
+    of the rest's predictions.
     """
     bend = bend_of(rest, columns, bends_for(rest, columns, theta), theta)
     reach = _FURTHER * bend.values
-    misfit = bend.residuals - bend.residuals.clamp(reach.clamp_max(0), reach.clamp_min(0))
+    predictions, shares = rest.margins(theta), rest.weights[:, None]
+    low, high = (quantile(predictions, shares, level)[..., None] for level in (_ENDS, 1 - _ENDS))
+    plateau = (predictions.clamp(low, high) - predictions) / bend.unit[..., None]
+    plateau *= bend.strength[..., None] > 0
+    least, most = reach.minimum(plateau).clamp_max(0), reach.maximum(plateau).clamp_min(0)
+    misfit = bend.residuals - bend.residuals.clamp(least, most)
     variance = (
         1
         + bend.leverage[:, None].clamp_max(_MOST_LEVERAGE)
