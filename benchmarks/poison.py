@@ -111,8 +111,8 @@ def enron(report: Report) -> None:
 
     4,137 mails by 5,116 word counts (Metsis, Androutsopoulos and Paliouras 2006), with six attacks
     by Diakonikolas et al. 2019. Cells are test error rates; those of Sever and of no defence are
-    the authors' own, for an SVM. The peer in time is scikit-learn's LinearSVC at their penalty. Each is
-    timed once.
+    the authors' own, for an SVM. The peer in time is scikit-learn's LinearSVC at their
+    penalty. Each is timed once.
     """
     data, ratios = np.load(report.file("enron.npz")), []
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from scipy.signal import lfilter
+from torch.utils._python_dispatch import TorchDispatchMode
 
 
 class Planted(NamedTuple):
@@ -117,6 +118,18 @@ def autoregression(*shape, lags=(0.5, -0.3, 0.2), share=0.05, seed=0, shocks=())
 
 def f1(flagged, bad):
     return float(2 * (flagged & bad).sum() / (flagged.sum() + bad.sum()))
+
+
+class Largest(TorchDispatchMode):
+    """The size of the largest tensor that is made."""
+
+    size = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not function.is_view:
+            self.size = max(self.size, result.numel())
+        return result
 
 
 def reloaded(state, tmp_path):

@@ -233,8 +233,8 @@ def test_the_optimizer_stays_in_balls_that_halve():
 
 
 def test_the_filter_finds_one_large_cluster():
-    x, model = randn(2000, 60), nn.Linear(60, 1).double()
-    x[:500] = 0.1 * x[:500] + 4 * unit(randn(60, seed=1))
+    x, model = randn(2000, 400), nn.Linear(400, 1).double()
+    x[:500] = 0.1 * x[:500] + 5 * unit(randn(400, seed=1))
     optimizer = tr.optim.Filtered(torch.optim.SGD(model.parameters(), 0.1), model, 0.35)
     model(x).mean().backward()
     assert optimizer.weights[:500].mean() < 0.1

@@ -2,11 +2,10 @@
 
 import pytest
 import torch
-from planted import f1, rand, randn
+from planted import Largest, f1, rand, randn
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import SVC
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_robust as tr
 from torch_robust._core.rows import Rows
@@ -42,15 +41,6 @@ def test_it_is_scikit_learns_optimum(loss, peer, dense):
 
 @pytest.mark.parametrize("loss", LOSSES)
 def test_no_square_matrix_is_formed(loss):
-    class Largest(TorchDispatchMode):
-        size = 0
-
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            result = function(*args, **(kwargs or {}))
-            if isinstance(result, torch.Tensor) and not function.is_view:
-                self.size = max(self.size, result.numel())
-            return result
-
     x, y = words(150, 3000)
     with Largest() as largest:
         tr.fit(x, y, loss)

@@ -25,7 +25,6 @@ _FURTHER = 2.25  # times a bend, since its fit is shrunk
 # The upper quartile of a group's misfit, in standard errors, must be this over its isolation,
 # within these bounds. Noise alone gives 1.15.
 _EVIDENCE, _LEAST, _MOST = 18.0, 1.5, 3.0
-_MOST_LEVERAGE = 1.0  # a group that the fit can follow freely is cleared by its cost
 _INNOCENT = 0.5  # of its group's median residual, under which a row stays
 
 
@@ -48,7 +47,8 @@ def _misfit(
 
     The far end of a real curve is not poison. So where the rest show a bend, anything between the
     straight and the bent prediction, or somewhat further, is expected. So is a plateau at the end
-    of the rest's predictions.
+    of the rest's predictions. Leverage that comes from collinear columns alone is no excuse: a
+    group that the fit can follow freely is cleared by its cost.
     """
     bend = bend_of(rest, columns, bends_for(rest, columns, theta), theta)
     reach = _FURTHER * bend.values
@@ -58,11 +58,9 @@ def _misfit(
     plateau *= bend.strength[..., None] > 0
     least, most = reach.minimum(plateau).clamp_max(0), reach.maximum(plateau).clamp_min(0)
     misfit = bend.residuals - bend.residuals.clamp(least, most)
-    variance = (
-        1
-        + bend.leverage[:, None].clamp_max(_MOST_LEVERAGE)
-        + (_SLIGHT / bend.unit[..., None]).square()
-    )
+    uncorrelated = 2 * rest.d * columns.distance.square() / rest.total[:, None]
+    leverage = bend.leverage.minimum(uncorrelated.clamp_min(1))
+    variance = 1 + leverage[:, None] + (_SLIGHT / bend.unit[..., None]).square()
     sizes = (misfit.square() / variance).amax(1, keepdim=True).sqrt()
     return quantile(sizes, members, 0.75), bend.spare
 
