@@ -43,7 +43,7 @@ def test_a_filter_removes_what_the_automatic_fit_missed(method, rate, blind):
 
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
 def test_robust_accel_keeps_its_own_answer_for_labels(loss, blind, monkeypatch):
-    monkeypatch.setattr("torch_robust._judges.poison.labels._SIGNIFICANT", torch.inf)
+    monkeypatch.setattr("torch_robust._judges.poison.overlap._SIGNIFICANT", torch.inf)
     x, y, truth, bad = binary(2000, 10, distance=8)
     assert unit(tr.fit(x, y, loss).coef) @ unit(truth) < 0.9
     fit = tr.fit(x, y, loss, method="robust_accel", contamination=0.1)

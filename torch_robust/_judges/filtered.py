@@ -29,7 +29,7 @@ from ..functional._fast_regression import Setting, run_fast_regression
 from ..functional._moreau import moreau_gradient
 from ..functional._solution import Estimate
 from .labels.judge import given_targets
-from .labels.proposal import labels_of
+from .labels.noise import labels_of
 from .scale import mean_square_limit
 from .start import columns_of
 from .trimming import judge_quota

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._core import loop
 from ..._core.moments import weighted_mean
+from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._input.options import Options
 from ..._input.screen import Screened
@@ -24,13 +25,15 @@ from ..._solvers.softmax import Labels, logits_of
 from ..verdict import Verdict, all_clean
 from . import noise
 from .hypotheses import Noise, Scored, choose_noise, fit_noise
-from .proposal import Proposal, classes_in, labels_of, subsample
+from .noise import labels_of
+from .proposal import Proposal, classes_in, subsample
 
 _WEAK_PRIOR = 0.25  # precision for two classes with plenty of rows; it keeps separable fits finite
 _CAUTION = 0.85  # of the estimated rates, which count some misfit as noise too
 _VOTE_LOGIT = 4.0  # of a unanimous vote, which puts it on the other scores' scale
 _LEAST_VOTE = 0.02
 _RECALIBRATIONS, _REFIT_MARGIN = 15, 2.0  # steps, and nats
+_RAMP = 0.1  # of chances about a half, so that rounding cannot switch a row's share on or off
 _WIDEST_GAP = 60.0  # between logits
 _CERTAIN = 20.0  # log-odds of a row that is removed for its features
 
@@ -165,8 +168,9 @@ def _lost_to_flags(prior: Tensor, rates: Tensor) -> Tensor:
     same place carry them instead.
     """
     seen, right = rates.mT @ prior, prior.mul_(rates.diagonal(dim1=-2, dim2=-1)[..., None])
-    flagged = 2 * right < seen
-    return right.mul_(flagged).div_(seen.masked_fill_(flagged, 0).sum(1, True).clamp_min_(0.25))
+    flagged = (0.5 - right / positive(seen)).div_(_RAMP).add_(0.5).clamp_(0, 1)
+    staying = seen.addcmul_(seen, flagged, value=-1).sum(1, keepdim=True)
+    return right.mul_(flagged).div_(staying.clamp_min_(0.25))
 
 
 def _flag(

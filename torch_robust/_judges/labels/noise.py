@@ -13,10 +13,15 @@ from torch import Tensor
 
 from ..._core.moments import mean_and_variance
 from ..._core.numeric import positive
+from ..._core.problem import Problem
 from ..._core.select import kth
 from ..._core.shards import LOCAL, Shards
 
 _SMALL_CLASS = 8  # rows that a class keeps, or all if it has fewer
+
+
+def labels_of(problem: Problem, k: int) -> Tensor:
+    return problem.y[:, 0].clamp(0, k - 1).long()  # -1 is class 0 of two
 
 
 def of_label(values: Tensor, labels: Tensor) -> Tensor:

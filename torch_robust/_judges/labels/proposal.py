@@ -22,6 +22,7 @@ from . import noise
 from .classes import Classes, Standard, standard_of
 from .funnels import undo_funnels
 from .neighbours import held_out_votes
+from .noise import labels_of
 from .prototypes import Prototypes, held_out_prototypes
 
 _REMOTE = 60  # usual distances from the medians; such a row would set the columns' scale
@@ -53,10 +54,6 @@ class Proposal(NamedTuple):
 
 def classes_in(options: Options) -> int:
     return options.classes or 2
-
-
-def labels_of(problem: Problem, k: int) -> Tensor:
-    return problem.y[:, 0].clamp(0, k - 1).long()  # -1 is class 0 of two
 
 
 def subsample(problem: Problem, k: int) -> Problem:

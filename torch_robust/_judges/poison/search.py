@@ -29,6 +29,7 @@ _COST = 0.7  # over the squared isolation: 8% of the other rows' loss at 3, and 
 _WORTHWHILE = 0.01  # cost of all groups together
 _TIGHT = 0.8  # under a fifth of all rows' variance
 _LARGE = 0.1  # share of the rows
+_AT_A_TIME = 4
 _HABIT = 20  # distinct rows with as many copies, from which those are the data's habit
 
 
@@ -80,7 +81,7 @@ class Poison(NamedTuple):
     of_whole: Tensor
 
 
-class Case(NamedTuple):
+class Candidates(NamedTuple):
     """Groups, the ``(B, S)`` ones that are to be judged, the suspects, and the poison so far."""
 
     groups: Groups
@@ -89,11 +90,13 @@ class Case(NamedTuple):
     poison: Poison
 
 
-Judge = Callable[[Scene, Case], Case]
+Judge = Callable[[Scene, Candidates], Candidates]
+# From a problem, whether its rows are inside some regions, and those regions' ``(B, s)`` slots.
+Rule = Callable[[Problem, Tensor, Tensor], Tensor]
 
 
-def is_costly(scene: Scene, groups: Groups, accused: Tensor, cost: Tensor) -> Tensor:
-    """Which ``accused`` groups are worth removing, if each raises the other rows' loss by the
+def is_costly(scene: Scene, groups: Groups, contradicted: Tensor, cost: Tensor) -> Tensor:
+    """Which ``contradicted`` groups are worth removing, if each raises the other rows' loss by the
     share ``cost``.
 
     Natural groups are seldom isolated, so the less a group is, the more harm it has to do. A large
@@ -101,22 +104,30 @@ def is_costly(scene: Scene, groups: Groups, accused: Tensor, cost: Tensor) -> Te
     answer for each other, or poison could be split into harmless pieces.
     """
     share, stark = groups.members.sum(-1) / scene.sample.total[:, None], groups.isolation > STARK
-    stark &= accused & (groups.regions.tightness > _TIGHT)
+    stark &= contradicted & (groups.regions.tightness > _TIGHT)
     together = torch.where(stark, cost, 0).sum(-1, keepdim=True)
     harm = torch.where(stark, cost.maximum(together), cost)
     needed = (_COST + (share / _LARGE).square()) / groups.isolation.clamp_max(2 * STARK).square()
-    costly = accused & (harm > needed)
+    costly = contradicted & (harm > needed)
     return costly & (torch.where(costly, cost, 0).sum(-1, keepdim=True) > _WORTHWHILE)
 
 
-def with_poison(scene: Scene, case: Case, rule: Callable[[Problem, Tensor], Tensor]) -> Case:
-    """Add the rows that ``rule`` picks, given a problem and which regions its rows are inside."""
-    of_sample = rule(scene.sample, case.groups.members > 0)
-    of_whole = of_sample
-    if scene.whole is not None:
-        of_whole = rule(scene.whole, scene.inside(case.groups.regions, scene.whole))
-    old = case.poison
-    return case._replace(poison=Poison(old.of_sample | of_sample, old.of_whole | of_whole))
+def with_poison(scene: Scene, found: Candidates, costly: Tensor, rule: Rule) -> Candidates:
+    """Add the rows of the ``costly`` groups that ``rule`` picks.
+
+    Beyond the sample the groups go a few at a time, as each takes several numbers a row.
+    """
+    slots, old = torch.arange(costly.shape[1], device=costly.device), found.poison
+    new = rule(scene.sample, found.groups.members > 0, slots.expand_as(costly))
+    if scene.whole is None:
+        return found._replace(poison=Poison(old.of_sample | new, old.of_whole | new))
+    of_whole, order = old.of_whole, (~costly).to(torch.uint8).argsort(stable=True)
+    problems = torch.arange(len(costly), device=costly.device)[:, None]
+    for start in range(0, int(costly.sum(-1).amax()), _AT_A_TIME):
+        some = order[:, start : start + _AT_A_TIME]
+        regions = Regions(*(part[problems, some] for part in found.groups.regions))
+        of_whole = of_whole | rule(scene.whole, scene.inside(regions, scene.whole), some)
+    return found._replace(poison=Poison(old.of_sample | new, of_whole))
 
 
 def _copies(sample: Problem) -> Tensor:
@@ -150,8 +161,8 @@ def _round(judge: Judge, scene: Scene, old: Poison, _: int) -> tuple[Poison, loo
     room = MINORITY * given.sum(-1) - (given - weights).sum(-1)
     shares = groups.members.sum(-1) / given.sum(-1, keepdim=True)
     isolated = groups.isolation > _ISOLATED + _PER_SHARE * shares
-    case = Case(groups, distinct(groups, isolated, room), suspects, old)
-    new = judge(scene._replace(sample=scene.sample.with_weights(weights)), case).poison
+    found = Candidates(groups, distinct(groups, isolated, room), suspects, old)
+    new = judge(scene._replace(sample=scene.sample.with_weights(weights)), found).poison
     removed = (new.of_sample * weights).sum(-1)
     return loop.merge(removed < room, new, old), loop.Progress((removed == 0) | (removed >= room))
 

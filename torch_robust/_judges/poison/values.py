@@ -16,7 +16,7 @@ from ..._solvers import least_squares as ls
 from ..bends import bend_of, bends_for
 from ..scale import as_student
 from ..start import WILD, Columns, agreeing, robust_start
-from .search import Case, Poison, Scene, find_poison, is_costly, with_poison
+from .search import Candidates, Poison, Scene, find_poison, is_costly, with_poison
 
 _WILD = 10.0  # spreads of the targets, at which the filter sees them clipped
 _SLIGHT = 0.1  # spreads of the targets: a misfit that any linear model may have, however exact
@@ -25,7 +25,7 @@ _FURTHER = 2.25  # times a bend, since its fit is shrunk
 # The upper quartile of a group's misfit, in standard errors, must be this over its isolation,
 # within these bounds. Noise alone gives 1.15.
 _EVIDENCE, _LEAST, _MOST = 18.0, 1.5, 3.0
-_INNOCENT = 0.5  # of its group's median residual, under which a row stays
+_AGREES = 0.5  # of its group's median residual, under which a row stays
 
 
 def _sound(rest: Problem, columns: Columns, theta: Tensor) -> Tensor:
@@ -77,32 +77,33 @@ def _costs(sample: Problem, kept: Tensor, members: Tensor, theta: Tensor) -> Ten
     return (members @ pulls[..., None])[..., 0] / positive(error)
 
 
-def _hold_out(scene: Scene, case: Case) -> Case:
-    sample, columns, isolation = scene.sample, scene.columns, case.groups.isolation
-    members = case.groups.members * case.held[..., None]
+def _hold_out(scene: Scene, found: Candidates) -> Candidates:
+    sample, columns, isolation = scene.sample, scene.columns, found.groups.isolation
+    members = found.groups.members * found.held[..., None]
     rest = sample.with_weights(sample.weights - members.amax(1))
     theta = robust_start(rest, columns)
     kept = _sound(rest, columns, theta)
     theta = ls.solve(rest, kept, theta=theta, steps=1)
     misfit, spare = _misfit(rest, columns, theta, members)
     needed = (_EVIDENCE / positive(isolation)).clamp(_LEAST, _MOST)
-    contradicted = case.held & (misfit > needed * as_student(_MOST, spare / 2) / _MOST)
+    contradicted = found.held & (misfit > needed * as_student(_MOST, spare / 2) / _MOST)
 
-    accused = members * contradicted[..., None]
-    kept = _sound(rest, columns, theta) + members.amax(1) - accused.amax(1)
-    cost = _costs(sample, kept, accused, theta)
-    poison = is_costly(scene, case.groups, contradicted, cost)
+    doubtful = members * contradicted[..., None]
+    kept = _sound(rest, columns, theta) + members.amax(1) - doubtful.amax(1)
+    cost = _costs(sample, kept, doubtful, theta)
+    poison = is_costly(scene, found.groups, contradicted, cost)
     usual = quantile(ls.row_losses(sample.residuals(theta))[:, None], members, 0.5)[..., None]
 
-    def shares_the_misfit(problem: Problem, inside: Tensor) -> Tensor:
-        misfits = ls.row_losses(problem.residuals(theta))[:, None] > _INNOCENT**2 * usual
-        return (inside & misfits & poison[..., None]).any(1)
+    def shares_the_misfit(problem: Problem, inside: Tensor, slots: Tensor) -> Tensor:
+        least = _AGREES**2 * usual.gather(1, slots[..., None])
+        misfits = ls.row_losses(problem.residuals(theta))[:, None] > least
+        return (inside & misfits & poison.gather(-1, slots)[..., None]).any(1)
 
-    return with_poison(scene, case, shares_the_misfit)
+    return with_poison(scene, found, poison, shares_the_misfit)
 
 
-def _judge(scene: Scene, case: Case) -> Case:
-    return loop.revise(case.held.any(-1), _hold_out, scene, case)
+def _judge(scene: Scene, found: Candidates) -> Candidates:
+    return loop.revise(found.held.any(-1), _hold_out, scene, found)
 
 
 def poisoned_values(problem: Problem, sample: Problem, columns: Columns) -> Poison:
