@@ -106,6 +106,43 @@ def planted_groups(report: Report) -> None:
     report.table(["poison", "targets", "ours", "plain", "mean % of it flagged"], rows())
 
 
+def _swapped(report: Report, path: Path) -> Iterator[tuple[str, float]]:
+    """Each of a table's problems, and its test loss over the plain fit's."""
+    table = np.load(path)["x"].astype(float)
+    for column in report.rng().permutation(table.shape[1])[:10]:
+        y, x = table[:, column], np.delete(table, column, 1)
+        levels = np.unique(y)
+        if len(levels) == 2 and min(np.sum(y == level) for level in levels) >= 20:
+            loss, measure, y = "logistic", partial(log_loss, labels=[0, 1]), y == levels[1]
+        elif len(levels) > 20:
+            loss, measure = "squared", mean_squared_error
+        else:
+            continue
+        x, x_test, y, y_test = train_test_split(x, y, test_size=0.3, random_state=report.seed)
+        fits = (tr.fit(*report.tensors(x, y), loss, contamination=rate) for rate in ("auto", 0))
+        ours, plain = (measure(y_test, array(fit.predict_mean(x_test))) for fit in fits)
+        if plain > 1e-3 * y.var():  # else the column is a sum of the others
+            yield loss, ours / plain
+
+
+def other_targets(report: Report) -> None:
+    """Real subgroups
+
+    What the default costs where nothing was planted, on problems that no table was made for. Up to
+    ten columns of each table are predicted from its other columns, on one split. Cells give the
+    test loss over the plain fit's. Where it is high, a real subgroup was taken for corruption.
+    """
+    paths = tables(report, *LOSSES)
+    results = [result for path in paths for result in _swapped(report, path)]
+
+    def row(loss: str) -> list[Any]:
+        ratios = np.array([ratio for kind, ratio in results if kind == loss])
+        return [loss, len(ratios), *np.quantile(ratios, [0.5, 0.9, 1]), int(sum(ratios > 1.05))]
+
+    header = ["loss", "problems", "median", "90th percentile", "worst", "problems over 1.05"]
+    report.table(header, map(row, ("squared", "logistic")))
+
+
 def enron(report: Report) -> None:
     """Sever's attacks on Enron spam
 
@@ -146,4 +183,4 @@ def enron(report: Report) -> None:
     report.say(f"\nOur median time over LinearSVC's is {at_most(np.median(ratios), 10)}.")
 
 
-SECTIONS = (enron, planted_groups)
+SECTIONS = (enron, planted_groups, other_targets)

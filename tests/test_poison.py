@@ -41,6 +41,14 @@ def test_a_filter_removes_what_the_automatic_fit_missed(method, rate, blind):
     assert (tr.fit(x, y, method=method, contamination=rate).coef - truth).norm() < 0.15
 
 
+def test_poison_does_not_hide_in_the_filters_constants(blind):
+    x, y, truth, bad = regression(3000, 20, share=0.25, noise=0.5)
+    x[bad] = 0.1 * x[bad] + 15 * unit(randn(8, 20, seed=3))[torch.arange(750) % 8]
+    y[bad] = x[bad] @ truth + 4.5
+    assert (tr.fit(x, y).coef - truth).norm() > 0.5
+    assert (tr.fit(x, y, method="fast_regression").coef - truth).norm() < 0.1
+
+
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
 def test_robust_accel_keeps_its_own_answer_for_labels(loss, blind, monkeypatch):
     monkeypatch.setattr("torch_robust._judges.poison.overlap._SIGNIFICANT", torch.inf)

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torch_robust as tr
 from torch_robust._core.rows import Rows
-from torch_robust._core.sparse import SparseRows, compressed
+from torch_robust._core.sparse import SparseRows, compressed, standardized
 
 LOSSES = ["logistic", "hinge"]
 
@@ -72,8 +72,11 @@ def test_a_batch_and_a_stream_agree_with_one_problem(loss):
 def test_sparse_products_equal_dense_ones(shifted):
     x, shift = randn(1, 60, 40) * (rand(1, 60, 40) < 0.05), randn(1, 1, 40, seed=1)
     x[:, -1], x[..., -1] = 0, 0
-    sparse = compressed(Rows(x, x.dtype), shift if shifted else None)
-    dense = Rows(x - shifted * shift, x.dtype)
+    sparse, dense = compressed(Rows(x, x.dtype)), Rows(x, x.dtype)
+    if shifted:
+        scale, kept = 1 + rand(1, 1, 40), torch.ones(1, 60, dtype=torch.bool)
+        sparse = standardized(compressed(Rows(x, x.dtype, ones=True)), shift, scale, kept)
+        dense = Rows((x - shift) / scale, x.dtype)
     assert isinstance(sparse, SparseRows)
     for product in (
         lambda rows: rows.forward(randn(1, 3, 40)),

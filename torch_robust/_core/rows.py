@@ -40,6 +40,7 @@ class Rows:
         shards: the ranks that hold the other rows.
         shift: ``(B, 1, d)``, subtracted from every row.
         unusable: ``(B, n)`` rows that read as zero, because ``0 * nan`` is not zero.
+        scale: ``(B, 1, d)``, which multiplies every row before the shift.
         rough: whether Gram matrices may be formed in float32. They then only precondition.
     """
 
@@ -49,6 +50,7 @@ class Rows:
     shards: Shards = LOCAL
     shift: Tensor | None = None
     unusable: Tensor | None = None
+    scale: Tensor | None = None
     rough: bool = False
 
     @property
@@ -64,6 +66,11 @@ class Rows:
     def p(self) -> int:
         return self.source.shape[2] + self.ones
 
+    @property
+    def _is_ready(self) -> bool:
+        as_it_is = self.shift is None and self.scale is None and self.unusable is None
+        return as_it_is and isinstance(self.source, Tensor) and self.source.dtype == self.dtype
+
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(self.batch, *shape, dtype=self.dtype, device=self.source.device)
 
@@ -73,15 +80,15 @@ class Rows:
         With ``whole``, a tensor that needs no preparation comes in one piece.
         """
         source = self.source
-        ready = isinstance(source, Tensor) and source.dtype == self.dtype
-        ready = ready and self.shift is None and self.unusable is None
         step = max(block_size(source.device) // max(source.shape[2], 1), 2048)
         start = 0
         for chunk in [source] if isinstance(source, Tensor) else source.chunks():
-            for block in [chunk] if whole and ready else chunk.split(step, 1):
+            for block in [chunk] if whole and self._is_ready else chunk.split(step, 1):
                 span = slice(start, start + block.shape[1])
                 start = span.stop
                 block = block.to(self.dtype)
+                if self.scale is not None:
+                    block = block * self.scale
                 if self.shift is not None:
                     block = block - self.shift
                 if self.unusable is not None:
@@ -199,9 +206,11 @@ class Rows:
         return Rows(source, self.dtype, self.ones, self.shards)
 
     def dense(self) -> Tensor:
-        """The prepared design as one tensor."""
-        # A few columns are multiplied faster when each is contiguous.
-        out = self.zeros(self.p, self.n).mT if self.p <= 32 else self.zeros(self.n, self.p)
+        """The prepared design as one tensor. It may be the source, so it is not to be changed."""
+        narrow = self.p <= 32  # a few columns are multiplied faster when each is contiguous
+        if isinstance(self.source, Tensor) and self._is_ready and not (self.ones or narrow):
+            return self.source
+        out = self.zeros(self.p, self.n).mT if narrow else self.zeros(self.n, self.p)
         features = out[..., : self.source.shape[2]]
         for span, block in replace(self, shift=None, unusable=None).blocks(whole=True):
             features[:, span] = block
@@ -222,6 +231,7 @@ class Rows:
             self,
             source=chosen.mT if flip else chosen,
             shift=None if self.shift is None else self.shift[problems],
+            scale=None if self.scale is None else self.scale[problems],
             unusable=None if self.unusable is None else self.unusable[problems],
         )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -24,12 +24,10 @@ class _Bags(NamedTuple):
         """Each row's products with ``(1, k, columns)`` vectors. Unlike torch's sparse tensors,
         this kernel exists on every device."""
         values = self.values.square() if squared else self.values
+        # Unlike contiguous(), this gives one vector the strides that the fast kernel asks for.
+        table = vectors[0].T.clone(memory_format=torch.contiguous_format)
         sums = torch.nn.functional.embedding_bag(
-            self.columns,
-            vectors[0].T.contiguous(),
-            self.starts,
-            mode="sum",
-            per_sample_weights=values,
+            self.columns, table, self.starts, mode="sum", per_sample_weights=values
         )
         return sums.T.contiguous()[None]
 
@@ -78,16 +76,34 @@ class SparseRows(Rows):
         return self.adjoint(share)[:, 0], self.by_columns.times(share, squared=True)[:, 0]
 
 
-def compressed(rows: Rows, shift: Tensor | None = None) -> Rows:
-    """Rows that need no preparation, less a ``(B, 1, p)`` shift, in whichever form is faster.
-
-    A dense source is shifted in place.
-    """
-    x = rows.source
-    assert isinstance(x, Tensor) and not rows.ones and rows.shift is None and rows.unusable is None
+def compressed(rows: Rows) -> Rows:
+    """Rows that need no preparation, in whichever form is faster."""
+    x = rows.dense()
     if len(x) > 1 or rows.shards.size > 1 or int(x.count_nonzero()) > _DENSEST * x.numel():
-        return rows if shift is None else Rows(x.sub_(shift), rows.dtype)
+        return rows
     row, column = x[0].nonzero().unbind(1)
     values = x[0, row, column]
     by_rows, by_columns = _bags(row, column, values, rows.n), _bags(column, row, values, rows.p)
-    return SparseRows(x, rows.dtype, shift=shift, by_rows=by_rows, by_columns=by_columns)
+    return SparseRows(x, rows.dtype, by_rows=by_rows, by_columns=by_columns)
+
+
+def standardized(rows: Rows, centre: Tensor, scale: Tensor, kept: Tensor) -> Rows:
+    """The first ``d`` columns less ``centre``, over ``scale``, both ``(B, 1, d)``. Rows that are
+    not ``kept`` read as if they had been zero."""
+    d, shift = scale.shape[-1], centre / scale
+    if not isinstance(rows, SparseRows):
+        x = rows.dense()[..., :d].div(scale).masked_fill_(~kept[..., None], 0)
+        return Rows(x.sub_(shift), x.dtype)
+    factors, by_rows = torch.nn.functional.pad(1 / scale[0, 0], (0, rows.p - d)), rows.by_rows
+    owners = torch.arange(len(by_rows.values), device=kept.device)
+    row = torch.searchsorted(by_rows.starts, owners, right=True) - 1
+    values = (by_rows.values * factors[by_rows.columns]).masked_fill_(~kept[0, row], 0)
+    by_rows = by_rows._replace(columns=by_rows.columns.clamp_max(d - 1), values=values)
+    return replace(
+        rows,
+        source=rows.dense()[..., :d],
+        scale=1 / scale,
+        shift=shift,
+        by_rows=by_rows,
+        by_columns=_bags(by_rows.columns, row, values, d),
+    )

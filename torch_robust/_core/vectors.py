@@ -17,7 +17,7 @@ class Vectors:
     Attributes:
         rows: the ``x_i``.
         factors: ``(B, k, n)``, the ``r_i``; without them the vectors are the rows.
-        basis: ``(B, p, p)``, for example a whitening.
+        basis: ``(B, p, p)``, for example a whitening, or the ``(B, p)`` diagonal of one.
         centre: ``(B, 1, k * p)``.
     """
 
@@ -30,10 +30,17 @@ class Vectors:
     def size(self) -> int:
         return self.rows.p * (1 if self.factors is None else self.factors.shape[1])
 
+    def _in_basis(self, vectors: Tensor, transpose: bool) -> Tensor:
+        if self.basis is None:
+            return vectors
+        if self.basis.ndim == 2:
+            return vectors * self.basis[:, None]
+        return vectors @ (self.basis.mT if transpose else self.basis)
+
     def project(self, directions: Tensor) -> Tensor:
         """Each vector's product with ``(B, J, size)`` directions: ``(B, J, n)``."""
         flat = directions.reshape(len(directions), -1, self.rows.p)
-        values = self.rows.forward(flat if self.basis is None else flat @ self.basis)
+        values = self.rows.forward(self._in_basis(flat, transpose=False))
         if self.factors is not None:
             values = values.unflatten(1, (directions.shape[1], -1)).mul_(self.factors[:, None])
             values = values[:, :, 0] if values.shape[2] == 1 else values.sum(2)
@@ -45,8 +52,7 @@ class Vectors:
         if self.factors is not None:
             values = (values[:, :, None] * self.factors[:, None]).flatten(1, 2)
         sums = self.rows.adjoint(values)
-        sums = sums if self.basis is None else sums @ self.basis.mT
-        sums = sums.reshape(len(sums), -1, self.size)
+        sums = self._in_basis(sums, transpose=True).reshape(len(sums), -1, self.size)
         if self.centre is None:
             return sums
         return sums - self.rows.shards.sum(coefficients)[..., None] * self.centre
@@ -56,7 +62,11 @@ class Vectors:
 
     def squared_norms(self) -> Tensor:
         """``(B, n)``, before any centring."""
-        squares = self.rows.norms(self.basis).square()
+        if self.basis is None or self.basis.ndim == 3:
+            squares = self.rows.norms(self.basis).square()
+        else:
+            squares = self.rows.scaled_squares(self.basis[:, None])
+            squares += self.basis[:, -1:].square() * self.rows.ones
         return squares if self.factors is None else squares * self.factors.square().sum(1)
 
     def power(self, weights: Tensor, directions: Tensor, steps: int) -> Tensor:

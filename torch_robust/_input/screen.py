@@ -14,14 +14,12 @@ from .._core.problem import Problem
 from .._core.rows import Rows
 from .._core.select import median, spread_levels
 from .._core.shards import Shards
-from .._core.sparse import compressed
 from .data import Data
+from .design import centred, roughened
 from .job import Job
 from .options import Options
 
 _SMALL = 2**27  # n p^2 up to which a problem is cheap enough to solve in float64
-_COPIED = 2**20  # n p up to which a prepared copy is held
-_WIDE_COPIED = 20_000  # rows, for a wide problem, whose solvers make many passes
 _ABSURD = 1e12  # times the typical size: a row this large would swallow the others in any sum
 _GLANCE = 31  # rows that give the typical size and centre
 
@@ -211,11 +209,7 @@ def screen(data: Data, job: Job) -> Screened:
     problem = replace(problem, rows=rows, y=y, weights=weights, unweighted=unweighted)
 
     seen = _glance(problem, weights)
-    centre, rows = _centred(
-        rows, seen.rows.dense().mT, options, n * d <= _COPIED or (wide and n <= _WIDE_COPIED)
-    )
-    if wide and isinstance(rows.source, Tensor) and n <= _WIDE_COPIED:
-        rows = compressed(rows)
+    centre, rows = centred(problem, seen.rows.dense().mT)
     y_centre, y_scale = torch.zeros_like(seen.y[..., 0]), torch.ones_like(seen.y[..., 0])
     if options.loss == "squared":
         y_centre = median(seen.y) * options.bias
@@ -225,7 +219,7 @@ def screen(data: Data, job: Job) -> Screened:
         y = y if clean else y.masked_fill(blank[:, None], 0)
     problem = replace(problem, rows=rows, y=y)
     if not (small or wide) and options.sparsity is None:
-        problem = _roughened(problem)
+        problem = roughened(problem)
     x_precision, y_precision = (max(value, eps(y)) for value in data.precision)
     units = Units(
         zero=-y_centre / y_scale,
@@ -247,28 +241,3 @@ def screen(data: Data, job: Job) -> Screened:
         checksum=checksum,
         soft=None if data.soft is None else data.soft.to(dtype),
     )
-
-
-def _centred(rows: Rows, seen: Tensor, options: Options, copy: bool) -> tuple[Tensor, Rows]:
-    """The columns' centre and the design about it. Large data near the origin is left there."""
-    centre = median(seen) * options.bias
-    rows = replace(rows, ones=options.bias)
-    if not copy:
-        reach = 3 if rows.dtype == torch.float32 else 30
-        if not bool((centre.abs() > reach * median((seen - centre[..., None]).abs())).any()):
-            return centre * 0, rows
-    rows = replace(rows, shift=centre[:, None])
-    if copy and isinstance(rows.source, Tensor):
-        rows = Rows(rows.dense(), rows.dtype, shards=rows.shards)
-    return centre, rows
-
-
-def _roughened(problem: Problem) -> Problem:
-    """Allow float32 Gram matrices, which take a third of the time, if the columns are distinct."""
-    if problem.rows.dtype == torch.float32 or problem.n < 10 * problem.p:
-        return problem
-    rough = replace(problem, rows=replace(problem.rows, rough=True))
-    sample = rough.sample(problem.p + 200)
-    factor = sample.factor(sample.rows.gram(sample.weights))
-    in_range = (factor.scale.log10().abs() < 12).all()
-    return rough if bool((factor.least_pivot() > 3e-3).all() & in_range) else problem

@@ -2,8 +2,9 @@
 
 The theory takes the smoothness, the noise level and a radius as known, and needs well-conditioned
 features. They come from the rows that an automatic fit keeps and that a filter on the features
-leaves, so poison that the fit missed cannot hide in them. The algorithms then start from a constant
-model and filter all rows themselves, and their weights stand.
+leaves. That filter starts from about half of the rows, so poison that the fit missed cannot widen
+its own bound. The algorithms then start from a constant model and filter all rows themselves, and
+their weights stand.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import Factor
+from .._core.numeric import positive
 from .._core.problem import Problem
 from .._core.vectors import Vectors
 from .._input.options import CLASSIFYING, Options
@@ -38,7 +40,8 @@ from .verdict import Verdict
 _QUOTA = 1.25  # times the corrupt share, since the filter takes some good rows with the bad
 _PHASES = 6
 _KAPPAS = (2.0, 8.0, 32.0, 128.0)
-_OUTSIDE_CORE = 0.2  # least share of the rows that the first whitening leaves out
+_OUTSIDE_CORE = 0.45  # least share of the rows that the first whitening leaves out
+_WIDENINGS = 3  # times that the rows within the bound give a new whitening
 _FAR = 5.0  # standard errors of a Gaussian row's squared length in that whitening
 _CORE_BOUND = 1.5  # on the clean rows' second moment in it, which trimming has made too narrow
 _RARE = 0.1  # least variance of a dummy column, in steps; else its few rows would all be far out
@@ -89,8 +92,8 @@ def _explains_gradients(problem: Problem, loss: str, pilot: Pilot) -> Tensor:
 def pilot_of(problem: Problem, options: Options, kept: Tensor, model: Model) -> Pilot:
     """From the automatic fit's ``kept`` rows, those that two filters on the features leave.
 
-    The first takes a fixed share, in standardised columns. The second takes only what breaks a
-    bound, in a whitening by the rest.
+    The first takes nearly half, in standardised columns. The second takes only what breaks a bound,
+    in a whitening by the rest. That whitening is too narrow, so it is repeated.
     """
     rows, shards, bound = problem.rows, problem.shards, options.contamination
     columns = columns_of(problem.sample(_SAMPLE))
@@ -98,14 +101,16 @@ def pilot_of(problem: Problem, options: Options, kept: Tensor, model: Model) -> 
     steps = torch.nn.functional.pad(steps, (0, int(problem.bias)))
     scales = ls.column_variances(problem, kept).maximum(steps).rsqrt().nan_to_num(posinf=0)
     quota = QuotaFilter(max(bound or 0, _OUTSIDE_CORE), problem.seed, recentre=True)
-    core = quota(Vectors(rows, basis=torch.diag_embed(scales)), kept)
+    core = quota(Vectors(rows, basis=scales), kept)
     pilot = Pilot(model.theta, core / shards.sum(core)[:, None], problem.total, model.l2, steps)
 
-    features = Vectors(rows, basis=pilot.factor(problem).root(rows.dtype))
-    lengths = features.squared_norms()
     limit = _CORE_BOUND * problem.p * mean_square_limit(_FAR, problem.total * 0 + problem.p)
-    shares = kept * (lengths <= limit[:, None]) / problem.total[:, None]
-    shares = filter_to_bound(features, shares, limit * 0 + _CORE_BOUND, problem.seed)
+    for _ in range(_WIDENINGS):
+        features = Vectors(rows, basis=pilot.factor(problem).root(rows.dtype))
+        near = kept * (features.squared_norms() <= limit[:, None]) / problem.total[:, None]
+        shares = filter_to_bound(features, near, limit * 0 + _CORE_BOUND, problem.seed)
+        core = near * (shares > _REMOVED * near)
+        pilot = pilot._replace(shares=core / positive(shards.sum(core))[:, None])
     trusted = shards.sum(shares)
     pilot = pilot._replace(shares=shares / trusted[:, None], rate=(1 - trusted).clamp(0, 0.5))
     if bound is not None:

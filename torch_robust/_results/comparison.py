@@ -60,8 +60,9 @@ def plain_scores(screened: Screened, loss: str, model: Model) -> tuple[Tensor, T
     problem = screened.problem
     margins, zero = problem.margins(model.theta), torch.zeros_like(problem.total)
     if loss == "cross_entropy":
-        labels = problem.y[:, 0].clamp(0, margins.shape[1] - 1).long()
-        return noise.wrong_odds(margins.softmax(1), labels), zero
+        return noise.wrong_odds(
+            margins.softmax(1), noise.labels_of(problem, margins.shape[1])
+        ), zero
     if loss in ("logistic", "hinge") and problem.exposure is None:
         return (_BACKGROUND / problem.total).log()[:, None] - signed(margins, problem.y)[:, 0], zero
     deviances = LOSSES[loss].value(margins, problem.y)

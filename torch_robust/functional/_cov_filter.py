@@ -132,12 +132,12 @@ class QuotaFilter:
 
 
 def ones_within(problem: Problem, smoothness: Tensor) -> Tensor | None:
-    """A basis that shrinks the intercept's column to features whose ``smoothness`` is under 1."""
+    """Scales that shrink the intercept's column to features whose ``smoothness`` is under 1."""
     if not problem.bias:
         return None
     scales = torch.ones_like(problem.l2)
     scales[:, -1] = smoothness.sqrt().clamp_max(1)
-    return torch.diag_embed(scales)
+    return scales
 
 
 def check_filter_level(bound: float | Tensor | None, contamination: float | None) -> None:

@@ -118,7 +118,7 @@ def propose(problem: Problem, options: Options) -> Proposal:
         classes, prototypes, poison = _without_triggers(problem, sample, k, folds)
     else:
         classes = _classes(_leading_components(sample, columns) if sample.wide else sample, k)[0]
-        prototypes, poison = held_out_prototypes(classes, folds), found.of_whole
+        prototypes, poison = held_out_prototypes(classes, folds), problem.weights < 0
     labels, inflow = undo_funnels(classes, prototypes)
     sample = replace(sample.with_weights(classes.weights), y=labels[:, None].to(sample.y))
     removed = poison | found.of_whole | (squares > (_REMOTE * columns.usual) ** 2 * problem.d)

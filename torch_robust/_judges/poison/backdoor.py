@@ -4,6 +4,9 @@ A linear model learns the trigger, so such rows have a small loss. But a classif
 whiten hardly notices a trigger, and takes them for their true classes. What they have in common
 beyond those classes' means points along it. In the whitened features they then stand apart from
 the rest of their class, with a clear gap, which a class's natural sub-topics seldom do.
+
+The search for poison cannot serve here. It asks what a group costs the other rows, and a backdoor
+is made to cost them nothing.
 """
 
 from __future__ import annotations

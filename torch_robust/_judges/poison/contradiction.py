@@ -25,8 +25,7 @@ _TOLERANCE, _STEPS = 1e-4, 30  # of the fits
 _FLIPS = 0.05  # share of wrong labels that the fit of the rest allows for
 _EXCESS, _WRONG = 0.15, 0.4  # shares of a group: beyond the prediction, and against it
 _MOST_OF_CLASS, _ALL_OF_CLASS = 0.4, 0.9  # shares that a group must be under; the second if stark
-OVERLAP = 5.5  # the isolation that a group is credited with if only its labels set it apart
-_SPILL = 0.4  # of the product of its clean and poisoned shares, expected outside it
+_SPILL = 0.4  # of the product of its clean and poisoned shares, expected outside a gapless group
 _LEAST_LOSS = 0.1  # nats per row, since any change is a large share of a separable fit's loss
 
 
@@ -93,7 +92,7 @@ def _remove_costly(scene: Scene, state: _HeldOut) -> _HeldOut:
     poison = is_costly(scene, found.groups, found.held, cost)
     theta = stiff_fit(scene, rest, theta, _FLIPS)
     shares = _excess(scene, members, theta).shares * poison[..., None]
-    spill = _SPILL * (found.groups.isolation == OVERLAP)[..., None]
+    spill = _SPILL * found.groups.gapless[..., None]
 
     def more_likely_poison(problem: Problem, inside: Tensor, slots: Tensor) -> Tensor:
         labels, slots = labels_of(problem, k), slots[..., None]

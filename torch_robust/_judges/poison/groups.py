@@ -24,10 +24,7 @@ _ENOUGH, _ENOUGH_SHARE = (4, 8), 0.04  # rows from which a gap is no accident: t
 _MOST_SEEDS, _ROWS_PER_SEED = 64, 12
 _UNSUSPECTED = 0.25  # chance of being a seed, beside a suspect's
 _STEPS, _MANY_COLUMNS = 3, 32
-_USUAL, _BEYOND_USUAL = (
-    0.3,
-    3.0,
-)  # a quantile of the rows' isolation, and the factor to exceed it by
+_USUAL, _BEYOND_USUAL = 0.3, 3.0  # a quantile of the rows' isolation, and a factor to exceed it by
 _STRAYS = 0.1  # other rows for each of its own, and one more, that may lie in a group's gap
 _STEP, _FINE_STEP, _LEAST_WIDTH = 1.0, 0.25, 0.05  # in standard deviations of the columns
 _WIDEST = 0.75  # variance of a column, up to which it counts in a group's width
@@ -62,11 +59,13 @@ class Regions(NamedTuple):
 
 class Groups(NamedTuple):
     """Regions, their ``(B, S, n)`` weighted members, and ``(B, S)`` isolation: the gap to the other
-    rows, in the members' own standard deviations. Any cut of one cloud has under about 2."""
+    rows, in the members' own standard deviations. Any cut of one cloud has under about 2.
+    ``(B, S)`` says which have no gap, and are set apart by their labels alone."""
 
     regions: Regions
     members: Tensor
     isolation: Tensor
+    gapless: Tensor
 
 
 class _Cut(NamedTuple):
@@ -167,7 +166,8 @@ def grow(cloud: Cloud, suspects: Suspects, seed: int) -> Groups:
     # In panel data, or a designed experiment, nearly every row lies in a group that stands apart.
     own = cut.isolation[:, :count] * members[:, :count].gather(-1, index[..., None])[..., 0].sign()
     usual = _BEYOND_USUAL * quantile(own, stands_for, _USUAL)[:, None]
-    return Groups(regions._replace(edge=cut.edge), members, cut.isolation * (cut.isolation > usual))
+    isolation = cut.isolation * (cut.isolation > usual)
+    return Groups(regions._replace(edge=cut.edge), members, isolation, isolation < 0)
 
 
 def distinct(groups: Groups, eligible: Tensor, room: Tensor) -> Tensor:

@@ -13,10 +13,11 @@ from ..._core.moments import weighted_mean
 from ..._core.numeric import pick, unit
 from ..._core.select import quantile
 from ..bends import bend_of, bends_for
-from .contradiction import OVERLAP, log_chances, remove_contradicted, stiff_fit
+from .contradiction import log_chances, remove_contradicted, stiff_fit
 from .groups import MINORITY, Groups, Regions
 from .search import Candidates, Poison, Scene
 
+_ISOLATION = 5.5  # that a group is credited with if only its labels set it apart
 _SIGNIFICANT = 4.0  # standard errors of a half-space's excess
 _LOPSIDED = 1.2  # times the rows as far out on the other side
 _BENT = 0.04  # share of the residuals' variance that smooth functions explain
@@ -64,12 +65,13 @@ def remove_overlapping(scene: Scene, found: Candidates) -> Candidates:
     last = last.maximum((mass < _CORE * mass[..., -1:]).sum(-1, keepdim=True))
     best = scores[..., 0].argmax(-1)
     direction, edge = pick(directions, best)[:, None], pick(depth.gather(-1, last), best)
-    members = (rows.forward(-direction) <= edge[..., None]) * weights
-    # Poison adds rows to its side. A boundary that bends back only relabels them.
     depth = rows.forward(-direction)
+    members = (depth <= edge[..., None]) * weights
+    # Poison adds rows to its side. A boundary that bends back only relabels them.
     mirrored = (depth >= 2 * quantile(depth, weights, 0.5)[..., None] - edge[..., None]) * weights
     held = (scores.amax(1) > _SIGNIFICANT) & (members.sum(-1) > _LOPSIDED * mirrored.sum(-1))
-    groups = Groups(Regions(direction, edge * 0, edge), members, torch.full_like(edge, OVERLAP))
+    isolation = torch.full_like(edge, _ISOLATION)
+    groups = Groups(Regions(direction, edge * 0, edge), members, isolation, gapless=isolation > 0)
     tried = remove_contradicted(scene, found._replace(groups=groups, held=held))
     changed = (tried.poison.of_sample != found.poison.of_sample).any(-1)
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..._core import loop
 from ..._core.problem import Problem
 from ..._core.rows import Rows
-from ..._core.sparse import compressed
+from ..._core.sparse import standardized
 from ..._solvers.folds import cells_of
 from ..start import Columns
 from .groups import LEAST_SHARE, MINORITY, Cloud, Groups, Regions, distinct, grow
@@ -143,9 +143,7 @@ def _scene(problem: Problem, sample: Problem, columns: Columns, targets: Tensor)
     d, weights = sample.d, sample.weights * columns.near
     mean, square = (moment[:, None, :d] for moment in sample.rows.moments(weights))
     scale = (square - mean.square()).clamp_min(0).sqrt().maximum(columns.spread.mT)
-    x = sample.rows.dense()[..., :d].div(scale).masked_fill_(~columns.near[..., None], 0)
-    shift = mean / scale
-    rows = compressed(Rows(x, x.dtype), shift) if sample.wide else Rows(x.sub_(shift), x.dtype)
+    rows = standardized(sample.rows, mean, scale, columns.near)
     sample, whole = sample.with_weights(weights), None if sample.n == problem.n else problem
     return Scene(
         sample, columns, rows, rows.norms().square_(), mean, scale, targets, _copies(sample), whole
