@@ -21,6 +21,7 @@ SUITES = (
     "features",
     "probes",
     "deep",
+    "training",
     "series",
     "inference",
     "scale",

@@ -6,67 +6,25 @@ The first 10,000 Fashion-MNIST training images (Zalando, MIT licence), Adam at 1
 
 from __future__ import annotations
 
-import gzip
-import itertools
-import logging
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import lightning
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
 
 from torch_robust.lightning import RobustFilter
 
-from .harness import MissingError, Report, array, at_least, at_most, f1
+from . import networks
+from .harness import Report, array, at_least, at_most, f1
+from .networks import cnn, mlp
 from .planted import move_labels
 
 SEEDS, ROWS = 3, 10_000
 
 
-class Learner(lightning.LightningModule):
-    def __init__(self, net: nn.Module) -> None:
-        super().__init__()
-        self.net = net
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.net(x)
-
-    def training_step(self, batch: list[Tensor]) -> Tensor:
-        x, y = batch
-        loss = nn.functional.mse_loss if y.is_floating_point() else nn.functional.cross_entropy
-        return loss(self(x), y)
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), 1e-3)
-
-
-def mlp(*sizes: int) -> nn.Module:
-    layers: list[nn.Module] = [nn.Flatten()]
-    for inputs, outputs in itertools.pairwise(sizes):
-        layers += [nn.Linear(inputs, outputs), nn.ReLU()]
-    return nn.Sequential(*layers[:-1])
-
-
-def cnn() -> nn.Module:
-    def block(inputs: int, outputs: int) -> list[nn.Module]:
-        return [nn.Conv2d(inputs, outputs, 3, 2, 1), nn.BatchNorm2d(outputs), nn.ReLU()]
-
-    return nn.Sequential(*block(1, 8), *block(8, 16), mlp(784, 64, 10))
-
-
-def fashion(report: Report) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    def read(name: str, header: int) -> Tensor:
-        if not (path := report.fashion / f"{name}-ubyte.gz").exists():
-            raise MissingError("Fashion-MNIST is not in the --fashion folder")
-        return torch.tensor(np.frombuffer(gzip.decompress(path.read_bytes())[header:], np.uint8))
-
-    x, x_test = (read(f"{part}-images-idx3", 16).view(-1, 1, 28, 28) for part in ("train", "t10k"))
-    y, y_test = (read(f"{part}-labels-idx1", 8).long() for part in ("train", "t10k"))
-    return x[:ROWS] / 255, y[:ROWS], x_test / 255, y_test
+def fashion(report: Report) -> tuple[Tensor, ...]:
+    return tuple(part[:ROWS] for part in networks.fashion(report))
 
 
 def train(
@@ -77,19 +35,12 @@ def train(
     seed: int,
     callback: RobustFilter | None = None,
     epochs: int = 40,
-) -> tuple[Callable[[Tensor], Tensor], float]:
+) -> tuple[nn.Module, float]:
     """The trained network, and the seconds that it took."""
-    logging.disable(logging.INFO)
     torch.manual_seed(report.seed + seed)
-    model = Learner(make())
-    trainer = lightning.Trainer(
-        accelerator=report.device.type, devices=1, max_epochs=epochs, logger=False,
-        callbacks=[callback] if callback else [], enable_checkpointing=False,
-        enable_progress_bar=False, enable_model_summary=False,
-    )  # fmt: skip
-    start = time.perf_counter()
-    trainer.fit(model, DataLoader(TensorDataset(x, y), 128, shuffle=True))
-    return model.cpu().eval().requires_grad_(False), time.perf_counter() - start
+    net = make()
+    seconds = networks.train(report, net, x, y, epochs, *([callback] if callback else []))
+    return net.requires_grad_(False), seconds
 
 
 def _label_runs(report: Report, share: float, kind: str, modes: list[str]) -> dict[str, np.ndarray]:

@@ -14,7 +14,8 @@ from torch import Tensor
 from ._core.batch import check_fraction
 from ._core.select import keep_smallest, kept_mass
 from ._input.options import check_choice
-from ._judges.network import judge_residuals, noise_rate
+from ._judges.network.labels import noise_rate
+from ._judges.network.values import judge_residuals
 
 try:
     from torchmetrics import Metric
@@ -135,5 +136,5 @@ class EstimatedContamination(Metric):
         finite = (rows.abs().amax(1) < 1e15).to(rows.dtype)
         rows = rows.masked_fill(finite[:, None] == 0, 0)
         if self.task == "regression":
-            return 1 - (finite * (judge_residuals(rows, finite, cutoff=3.5).scores <= 0)).mean()
+            return 1 - (finite * (judge_residuals(rows, finite, cutoff=3.5) <= 0)).mean()
         return 1 - finite.mean() * (1 - noise_rate(rows[:, :-1], rows[:, -1].long(), finite))

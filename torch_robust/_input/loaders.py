@@ -41,16 +41,10 @@ def covered_indices(loader: DataLoader[Any]) -> Sequence[int]:
         return sorted({int(index) for index in drawn})
 
 
-def over_indices(
-    loader: DataLoader[Any], indices: Sequence[int], batch_size: int | None = None
-) -> DataLoader[Any]:
-    """A loader like ``loader`` that yields exactly ``indices``, and has its own random state."""
-    if loader.batch_sampler is not None:
-        batch_size = batch_size or getattr(loader.batch_sampler, "batch_size", None) or 64
+def _like(loader: DataLoader[Any], **order: Any) -> DataLoader[Any]:
+    """A loader like ``loader`` in another ``order``, with its own random state."""
     return DataLoader(
         loader.dataset,
-        batch_size=None if loader.batch_sampler is None else batch_size,
-        sampler=indices,
         num_workers=loader.num_workers,
         collate_fn=loader.collate_fn,
         pin_memory=loader.pin_memory,
@@ -58,7 +52,17 @@ def over_indices(
         worker_init_fn=loader.worker_init_fn,
         multiprocessing_context=loader.multiprocessing_context,
         generator=torch.Generator(device="cpu").manual_seed(0),
+        **order,
     )
+
+
+def over_indices(loader: DataLoader[Any], indices: Sequence[int]) -> DataLoader[Any]:
+    size = getattr(loader.batch_sampler, "batch_size", None) or 64
+    return _like(loader, batch_size=None if loader.batch_sampler is None else size, sampler=indices)
+
+
+def over_batches(loader: DataLoader[Any], batches: list[list[int]]) -> DataLoader[Any]:
+    return _like(loader, batch_sampler=batches)
 
 
 def in_dataset_order(loader: DataLoader[Any]) -> DataLoader[Any]:

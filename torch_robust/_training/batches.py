@@ -42,11 +42,19 @@ def find_head(model: nn.Module, name: str) -> nn.Linear:
     return head
 
 
-def last_linear(model: nn.Module) -> nn.Linear:
-    """The head, where only one layer can be it.
+def find_module(model: nn.Module, name: str) -> nn.Module:
+    """A head of any kind."""
+    try:
+        return unwrapped(model).get_submodule(name)
+    except AttributeError:
+        return find_head(model, name)
+
+
+def last_linear(model: nn.Module) -> str:
+    """The head's name, where only one layer can be it.
 
     That is the model's last layer with parameters, if every other linear layer feeds a later one,
-    as far as their sizes or an ``nn.Sequential`` show.
+    as far as their sizes, an ``nn.Sequential`` or a list of blocks show.
     """
     layers = linear_layers(model)
     names = [*layers]
@@ -54,11 +62,15 @@ def last_linear(model: nn.Module) -> nn.Linear:
     def feeds_another(name: str) -> bool:
         later = names[names.index(name) + 1 :]
         parts = name.split(".")
-        scopes = (".".join(parts[:depth]) for depth in range(len(parts)))
-        chains = [s for s in scopes if isinstance(model.get_submodule(s), nn.Sequential)]
+        scopes = [".".join(parts[:depth]) for depth in range(len(parts))]
+        chains, lists = (
+            [scope for scope in scopes if isinstance(model.get_submodule(scope), kind)]
+            for kind in (nn.Sequential, nn.ModuleList)
+        )
         return any(
             layers[other].in_features == layers[name].out_features
             or any(not chain or other.startswith(chain + ".") for chain in chains)
+            or any(not other.startswith(blocks + ".") for blocks in lists)
             for other in later
         )
 
@@ -69,7 +81,7 @@ def last_linear(model: nn.Module) -> nn.Linear:
             if ends
             else "the model has no nn.Linear to use as its head"
         )
-    return layers[ends[0]]
+    return ends[0]
 
 
 def unpack_batch(batch: Any) -> tuple[Any, Any]:

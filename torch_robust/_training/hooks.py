@@ -3,33 +3,60 @@
 from __future__ import annotations
 
 import weakref
+from collections import OrderedDict
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
+
+
+def _hide_from_copies(hooks: dict[int, Any]) -> None:
+    """Make ``copy`` and ``pickle`` leave our hooks out of a module's table.
+
+    Both ask the instance how to rebuild it. The table cannot be swapped for a subclass, since the
+    handles of other hooks point to it.
+    """
+    table = weakref.ref(hooks)
+
+    def reduce(_protocol: int) -> tuple[Any, ...]:
+        others = [item for item in (table() or {}).items() if not isinstance(item[1], WeakHook)]
+        return OrderedDict, (), None, None, iter(others)
+
+    vars(hooks)["__reduce_ex__"] = reduce
+
+
+def _take_off(table: weakref.ref[Any], key: int) -> None:
+    if (hooks := table()) is not None:
+        hooks.pop(key, None)
+        if not any(isinstance(hook, WeakHook) for hook in hooks.values()):
+            vars(hooks).pop("__reduce_ex__", None)
 
 
 class WeakHook:
     """A forward hook that calls its owner's ``on_forward``, and goes when the owner does.
 
-    A copy of the model gets a hook that does nothing, so it can be pickled and trained apart.
+    Without arguments it does nothing. Models that were saved whole with format 1 hold such hooks.
     """
 
-    def __init__(self, owner: Any = None, head: nn.Module | None = None) -> None:
+    def __init__(self, owner: Any = None, module: nn.Module | None = None) -> None:
         # Compiled code must not trace the hook. As a decorator this would slow the import.
         self._eager = torch.compiler.disable(self._forward)
-        self._owner = None if owner is None else weakref.ref(owner)
-        if head is not None:
-            self.handle = head.register_forward_hook(self)
-            weakref.finalize(owner, self.handle.remove)
+        self.owner = (lambda: None) if owner is None else weakref.ref(owner)
+        if module is not None:
+            key, hooks = module.register_forward_hook(self).id, module._forward_hooks
+            _hide_from_copies(hooks)
+            self.remove = weakref.finalize(owner, _take_off, weakref.ref(hooks), key)
 
-    def _forward(self, _: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        owner = None if self._owner is None else self._owner()
-        if owner is not None and inputs:
-            owner.on_forward(inputs[0], output)
+    def _forward(self, module: nn.Module, inputs: tuple[Any, ...], output: Any) -> Any:
+        owner = self.owner()
+        return owner and owner.on_forward(module, inputs[0] if inputs else None, output)
 
-    def __call__(self, *args: Any) -> None:
-        self._eager(*args)
+    def __call__(self, *args: Any) -> Any:
+        return self._eager(*args)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return (WeakHook, ())
+
+
+def hooks_on(module: nn.Module) -> list[WeakHook]:
+    return [hook for hook in module._forward_hooks.values() if isinstance(hook, WeakHook)]

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from .._core.numeric import full_precision
-from .._core.shards import LOCAL, Shards
-from .._judges.network import narrowed
+from .._core.rows import block_size
+from .._core.shards import Shards
+from .._judges.network.sample import narrowed
+from .summaries import Form, aligned, guess_form, summarize
 
-TASKS = ("auto", "classification", "regression")
+_UNLABELLED, _USABLE, _BROKEN = 1, 2, 3  # what was seen of a row; 0 is nothing
 _ABSURD = 1e15
 
 
@@ -19,113 +21,99 @@ class Seen(NamedTuple):
     """An epoch, with a row for every index of the dataset.
 
     Attributes:
-        task: ``"classification"`` or ``"regression"``.
-        values: ``(n, k)`` class probabilities, or residuals.
-        targets: ``(n, 1)`` labels, or ``(n, k)`` values.
+        running: the rows' ``Summary.running``.
+        targets: and their ``Summary.targets``.
         features: ``(n, d)``, if they were wanted.
-        usable: the rows that were observed, and finite.
+        usable: the rows that were observed, with targets, and finite.
         broken: the rows that were observed, and not finite.
     """
 
-    task: str
-    values: Tensor
+    running: Tensor
     targets: Tensor
     features: Tensor | None
     usable: Tensor
     broken: Tensor
 
-    def slopes(self) -> Tensor:
-        """The loss's gradient at the head's output, up to its sign."""
-        if self.task == "regression":
-            return self.values
-        return self.values.scatter_add(1, self.targets.long(), -torch.ones_like(self.targets))
 
-
-def guess_task(targets: Tensor, outputs: int) -> str:
-    """Classification for one label per row, for class probabilities, or for targets of 0 and 1.
-
-    Rows that were not observed are all zero.
-    """
-    if outputs == 1:
-        classes = bool(((targets == 0) | (targets == 1)).all())
-    else:
-        sums = targets.sum(1)
-        chances = (targets >= 0).all() & (((sums - 1).abs() < 1e-3) | (sums == 0)).all()
-        classes = targets.shape[1] == 1 or bool(chances)
-    return "classification" if classes else "regression"
-
-
-def as_rows(name: str, values: Any, count: int) -> Tensor:
-    if not isinstance(values, Tensor) or values.ndim not in (1, 2) or len(values) != count:
+def _as_rows(name: str, values: Any, count: int) -> Tensor:
+    if not isinstance(values, Tensor) or values.shape[:1] != (count,):
         found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
         raise ValueError(
             f"{name} must be a tensor with one row for each of the batch's {count} rows, as "
-            f"({count},) or ({count}, k), not {found}"
+            f"({count},) or ({count}, ...), not {found}"
         )
-    return values.detach().to(torch.float32, copy=True).reshape(count, -1)
+    return values.detach().to(torch.float32, copy=True)
 
 
 class Observations:
-    """Batches are only appended while training, so that observing costs no host read."""
+    """Batches wait until they fill a block, and are then summarised into one table.
 
-    def __init__(self, num_rows: int) -> None:
-        self.num_rows = num_rows
+    So a step costs a few copies and no host read, and nothing grows as rows times classes.
+    """
+
+    def __init__(self, num_rows: int, task: str, form: Form | None = None) -> None:
+        self.num_rows, self.task, self.form = num_rows, task, form
         self._indices: list[Tensor] = []
         self._batches: list[list[Tensor]] = []
+        self._waiting = 0
+        self._tables: list[Tensor] = []
 
-    def add(self, indices: Any, outputs: Tensor, targets: Tensor, features: Tensor | None) -> None:
-        indices = torch.as_tensor(indices, device="cpu").long().flatten().clone()
+    def add(self, indices: Tensor, outputs: Tensor, targets: Any, features: Tensor | None) -> None:
         count = len(indices)
-        parts = [as_rows("outputs", outputs, count), as_rows("targets", targets, count)]
-        if parts[1].shape[1] not in (1, parts[0].shape[1]):
-            raise ValueError(
-                f"targets of shape {tuple(targets.shape)} do not go with outputs of shape "
-                f"{tuple(outputs.shape)}; give one label, or one value per output, for each row"
-            )
-        if count and not 0 <= int(indices.min()) <= int(indices.max()) < self.num_rows:
-            raise ValueError(f"indices must be dataset positions, from 0 to {self.num_rows - 1}")
-        if features is not None:
-            with full_precision(features.device):
-                parts.append(narrowed(as_rows("features", features, count)))
+        outputs, targets = _as_rows("outputs", outputs, count), _as_rows("targets", targets, count)
+        if not outputs.numel():
+            return
+        parts = [*aligned(outputs, targets.to(outputs.device))]
+        if features is not None and parts[0].ndim == 2:
+            parts.append(_as_rows("features", features, count).reshape(count, -1).to(outputs))
         self._indices.append(indices)
-        self._batches.append([part.to(outputs.device) for part in parts])
+        self._batches.append(parts)
+        self._waiting += sum(part.numel() for part in parts)
+        if self._waiting > block_size(outputs.device) or parts[0].ndim > 2:  # lengths may vary
+            self._flush()
 
-    def _latest(self) -> Tensor:
-        """For each row, the position of its last observation, or -1."""
-        latest = torch.full((self.num_rows,), -1, device="cpu")
-        if not self._indices:
-            return latest
-        indices = torch.cat(self._indices)
-        return latest.scatter_reduce_(0, indices, torch.arange(len(indices), device="cpu"), "amax")
+    def _flush(self) -> None:
+        indices, batches = torch.cat(self._indices), self._batches
+        self._indices, self._batches, self._waiting = [], [], 0
+        outputs, targets, *features = (torch.cat(parts) for parts in zip(*batches, strict=True))
+        form = self.form = self.form or guess_form(outputs, targets, self.task)
+        if (outputs.shape[-1], outputs.ndim > 2) != form[1:]:
+            raise ValueError(
+                f"the outputs have shape {tuple(batches[0][0].shape)}, unlike the earlier ones with "
+                f"{form.outputs} columns; use a new tracker for another head"
+            )
+        with torch.no_grad(), full_precision(outputs.device):
+            *columns, labelled, finite = summarize(form, outputs, targets)
+            if features and form.judge != "agreement":
+                finite = finite & (features[0].abs().amax(1) < _ABSURD)
+                columns.append(narrowed(features[0].masked_fill_(~finite[:, None], 0)))
+        status = torch.where(finite, torch.where(labelled, _USABLE, _UNLABELLED), _BROKEN)
+        columns.insert(0, status[:, None].to(outputs))
+        if not self._tables:
+            self._tables = [part.new_zeros(self.num_rows, part.shape[1]) for part in columns]
+        # A row that came twice keeps its last observation, on every device.
+        ordered, order = indices.sort(stable=True)
+        last = order[torch.searchsorted(ordered, indices, right=True) - 1].to(outputs.device)
+        for table, part in zip(self._tables, columns, strict=True):
+            table.index_copy_(0, indices.to(outputs.device), part[last])
 
-    def collect(self, shards: Shards | None, task: str) -> Seen | None:
+    def collect(self, shards: Shards) -> Seen | None:
         """Everything observed on any rank since the last call, or ``None`` if nothing was."""
-        shards = shards or LOCAL
-        if not all(shards.share(bool(self._batches))):
+        if self._batches:
+            self._flush()
+        tables, self._tables = self._tables, []
+        states = shards.share((bool(tables), self.form))
+        if not all(any_rows for any_rows, _ in states):
             return None
-        columns = [torch.cat(parts) for parts in zip(*self._batches, strict=True)]
-        latest = self._latest().to(columns[0].device)
-        self._indices, self._batches = [], []
-        present = latest >= 0
-        table = torch.cat(columns, 1)[latest]
-        finite = (table.abs().amax(1) < _ABSURD) & present
-        table = table.masked_fill_(~finite[:, None], 0)
-        usable, observed = shards.add(torch.stack([finite, present]).float())
-        table = shards.add(table) / usable.clamp_min(1)[:, None]  # DDP may give a row to two ranks
-        outputs, targets, *features = table.split([part.shape[1] for part in columns], 1)
-        if task == "auto":
-            task = guess_task(targets, outputs.shape[1])
-        if task == "regression":
-            values, targets, labelled = targets - outputs, targets.expand_as(outputs), usable > 0
-        else:
-            if outputs.shape[1] == 1:
-                outputs, targets = torch.nn.functional.pad(outputs, (1, 0)), (targets > 0.5).float()
-            if targets.shape[1] > 1:
-                targets = targets.argmax(1, keepdim=True).float()
-            # Labels outside the classes, such as an ignore_index, are not ours to judge.
-            labelled = (usable > 0) & (targets[:, 0] >= 0) & (targets[:, 0] < outputs.shape[1])
-            values, targets = outputs.softmax(1), targets * labelled[:, None]
-        broken = (observed > 0) & (usable == 0)
-        return Seen(
-            task, values, targets.contiguous(), features[0] if features else None, labelled, broken
-        )
+        if len({form for _, form in states}) > 1:
+            raise ValueError(f"the ranks read their targets differently ({states}); pass task=")
+        if shards.size > 1:  # DDP may give a row to two ranks, and then the later one speaks
+            turns = (tables[0] > 0) * (shards.rank + 1.0)
+            theirs = shards.max(turns[..., None]) > turns
+            step = block_size(turns.device) // max(table.shape[1] for table in tables)
+            for table in tables:
+                for block in table.masked_fill_(theirs, 0).split(step):
+                    block.copy_(shards.add(block))
+        status, running, targets, *features = tables
+        usable, broken = status[:, 0] == _USABLE, status[:, 0] == _BROKEN
+        return Seen(running, targets, features[0] if features else None, usable, broken)

@@ -2,37 +2,32 @@
 
 from __future__ import annotations
 
-import csv
+import math
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.numeric import full_precision
-from .._core.shards import default_shards
+from .._core.shards import LOCAL, default_shards
 from .._input.options import check_choice, check_contamination, check_count
-from .._judges import network
-from .._judges.labels.noise import class_minimum
 from .._results.state import check_stamp, stamp
-from .observations import TASKS, Observations, Seen
+from .findings import Rows
+from .history import History, upgraded
+from .observations import Observations, Seen
+from .review import write_csv
+from .summaries import TASKS, Form
+from .verdicts import decide, reviewed
 
-_MOMENTUM = {"classification": 0.9, "regression": 0.3}
-_LONGEST_WARMUP = 10
-_CERTAIN = 20.0  # the score of poison
-_ROW_STATE = (
-    "scores",
-    "weights",
-    "outliers",
-    "_poison",
-    "_known",
-    "_broken",
-    "_running",
-    "_targets",
-)
-_OTHER_STATE = ("epoch", "task", "_started", "_suspects")
+_NEW = 0.03  # share of an epoch's rows that were never judged, from which the next is judged
+_STEADY = 0.2  # change in the number of suspects, within which they have settled
+_RESULTS = ("scores", "weights", "outliers")
+
+
+def is_power_of(base: int, number: int) -> bool:
+    return base ** round(math.log(number, base)) == number
 
 
 def check_settings(mode: str, scoring: str, contamination: Any, warmup: Any, task: str) -> None:
@@ -47,20 +42,21 @@ def check_settings(mode: str, scoring: str, contamination: Any, warmup: Any, tas
 class RowTracker:
     """Keeps a running score for every row of a dataset, and the weight that the row deserves.
 
-    Call :meth:`observe` on each batch and :meth:`update` after each epoch, and multiply each
-    row's loss by ``weights[index]``. Keep observing rows of weight 0, so that they can return.
+    Call :meth:`observe` on each batch, multiply each row's loss by the weight that it returns, and
+    call :meth:`update` after each epoch. Keep observing rows of weight 0, so that they can return.
+    Nothing is dropped without evidence of corruption.
 
     Args:
         num_rows: the size of the dataset.
         mode: ``"filter"`` gives weights of 0 or 1, and ``"reweight"`` also values between.
-        scoring: ``"loss"`` trims by running loss, ``"spectral"`` by the head's features and
-            gradients, and ``"both"`` joins the running loss with the search of the features.
+        scoring: ``"both"`` judges by the head's inputs and the running predictions, and ``"loss"``
+            by the predictions alone. ``"spectral"`` drops as many rows as ``"both"`` would, but
+            picks them by a filter on the head's gradients.
         contamination: ``"auto"``, or an upper bound on the share of rows to drop.
-        warmup: the epochs before any row is dropped; ``"auto"`` waits, for up to 10, until the
-            suspects stop changing or start to be memorised.
+        warmup: the epochs before any row is dropped; ``"auto"`` waits only for the evidence.
         task: ``"classification"``, ``"regression"``, or ``"auto"`` to tell by the targets.
-        epochs: how long training will be, if known. An automatic warm-up then takes at most a
-            quarter of it.
+        epochs: how long training will be, if known. If nothing has been found by then, the last
+            epoch is judged too.
         sync: whether the ranks of a running ``torch.distributed`` job pool what they observe.
 
     Attributes:
@@ -97,157 +93,142 @@ class RowTracker:
         self.mode, self.scoring, self.task, self._sync = mode, scoring, task, sync
         self._bound = check_contamination(contamination)
         self._warmup = None if isinstance(warmup, str) else warmup
+        self._epochs = None if epochs is None else check_count("epochs", epochs)
         self.scores = torch.zeros(num_rows, dtype=torch.float32, device="cpu")
-        self.weights = torch.ones_like(self.scores)
-        self.outliers, self._poison, self._known, self._broken = (self.scores > 0 for _ in range(4))
-        self._running, self._targets = self.scores[:, None][:, :0], self.scores[:, None][:, :0]
+        self.weights, self.outliers = torch.ones_like(self.scores), self.scores > 0
+        self._history, self._observed = History.blank(num_rows), Observations(num_rows, task)
+        self.epoch, self._corrupt, self._behind = 0, False, False
         self._suspects: list[int] = []
-        self.epoch, self._started = 0, False
-        self._longest_warmup = (
-            _LONGEST_WARMUP
-            if epochs is None
-            else min(_LONGEST_WARMUP, max(check_count("epochs", epochs) // 4, 1))
-        )
-        self._observed = Observations(num_rows)
 
     @property
     def wants_features(self) -> bool:
-        """Whether this epoch's update searches the features: at epochs 1, 3, 9, 27 and so on.
+        """Whether this epoch's update judges the rows by their features.
 
-        With ``scoring="spectral"`` every update does.
+        It does at epochs 1, 2, 4, 8 and so on, and after an epoch with many rows that were never
+        judged. With ``scoring="spectral"`` every update does.
         """
-        due = 3**20 % (self.epoch + 1) == 0
+        epoch = self.epoch + 1
+        due = is_power_of(2, epoch) or self._behind
+        due |= epoch == self._epochs and not self._corrupt
         return self.scoring == "spectral" or (self.scoring == "both" and due)
+
+    @property
+    def _is_judging(self) -> bool:
+        """Whether this epoch's update renews the scores. Without features that costs little."""
+        form = self._observed.form
+        blind = self.scoring == "loss" or (form and (form.judge == "agreement" or form.positions))
+        return bool(blind) or self.wants_features
 
     def observe(
         self, indices: Any, outputs: Tensor, targets: Tensor, features: Tensor | None = None
-    ) -> None:
+    ) -> Tensor:
         """Record a batch. A row that comes twice in an epoch counts once.
 
         Args:
             indices: ``(m,)`` dataset indices.
-            outputs: ``(m, k)`` or ``(m,)`` of the head: logits, or predicted values.
-            targets: ``(m,)`` class labels, or values shaped like the outputs.
+            outputs: ``(m, k)`` or ``(m,)`` of the head: logits, or predicted values. A head that
+                is applied at each position gives ``(m, ..., k)``.
+            targets: class labels, without the last dimension; or class probabilities, tags or
+                values, shaped like the outputs. -100 is no label.
             features: ``(m, d)``, the head's input. Needed unless ``scoring="loss"``.
+
+        Returns:
+            The batch's ``(m,)`` weights, on the outputs' device.
         """
         if features is None and self.scoring != "loss":
             raise ValueError(
                 f"scoring={self.scoring!r} needs features, the head's input; pass them, or use "
                 "scoring='loss'"
             )
+        indices = torch.as_tensor(indices, device="cpu").long().flatten().clone()
+        if len(indices) and not 0 <= int(indices.min()) <= int(indices.max()) < self.num_rows:
+            raise ValueError(f"indices must be dataset positions, from 0 to {self.num_rows - 1}")
+        self._record(indices, outputs, targets, features)
+        return self.weights[indices].to(outputs.device)
+
+    def _record(
+        self, indices: Tensor, outputs: Tensor, targets: Tensor, features: Tensor | None
+    ) -> None:
         self._observed.add(indices, outputs, targets, features if self.wants_features else None)
 
     def update(self) -> None:
         """End the epoch: fold in what was observed, and renew the weights. Without new
         observations it does nothing. Under DDP, every rank must call it."""
-        seen = self._observed.collect(default_shards() if self._sync else None, self.task)
-        if seen is None:
-            return
-        with torch.no_grad(), full_precision(seen.values.device):
-            self.task = seen.task
-            self._remember(seen)
-            self.epoch += 1
-            self._judge(seen)
+        seen = self._observed.collect(default_shards() if self._sync else LOCAL)
+        if seen is not None:
+            with torch.no_grad(), full_precision(seen.running.device):
+                self._update(seen)
 
-    def _remember(self, seen: Seen) -> None:
-        values, present = seen.values.cpu(), seen.usable.cpu()
-        if self._running.shape[1] == 0:
-            self._running, self._targets = torch.zeros_like(values), seen.targets.cpu()
-        momentum = min(_MOMENTUM[self.task], self.epoch / (self.epoch + 2))
-        blended = torch.lerp(values, self._running, momentum * self._known[:, None].float())
-        self._running = torch.where(present[:, None], blended, self._running)
-        self._targets = torch.where(present[:, None], seen.targets.cpu(), self._targets)
-        self._known = (self._known | present) & ~seen.broken.cpu()
-        self._broken = (self._broken | seen.broken.cpu()) & ~present
+    def _update(self, seen: Seen) -> None:
+        form, device = self._observed.form, seen.running.device
+        assert form is not None
+        history = self._history.to(device).remembering(seen, form, self.epoch + 1)
+        newcomers = (seen.usable & ~history.judged).sum() > _NEW * seen.usable.sum()
+        if self._is_judging:
+            # A row that was not seen has no features, and keeps its score.
+            present = history.seen > 0 if seen.features is None else seen.usable
+            rows = Rows(form, history.running, history.targets, seen.features, present.float())
+            settled = self._corrupt and self._has_settled(seen)
+            spectral = self.scoring == "spectral"
+            search = is_power_of(4, self.epoch + 1) or self.epoch + 1 == self._epochs or spectral
+            history, self._corrupt = reviewed(history, rows, settled, spectral, search)
+            self._suspects = [*self._suspects[-1:], int((history.evidence > 0).sum())]
+        self.epoch += 1
+        self.task = "regression" if form.targets == "values" else "classification"
+        self._behind = bool(newcomers)
+        dropping = self._has_settled(seen) and self.epoch >= (self._warmup or 0)
+        soft = self.mode == "reweight" and self._corrupt
+        results = decide(history, form, self._bound if dropping else 0, soft)
+        self.scores, self.weights, self.outliers = (result.cpu() for result in results)
+        self._history = history.to("cpu")
 
-    def _end_warmup(self, suspects: int, systematic: bool) -> None:
-        """Early epochs misjudge hard rows, and late ones have memorised the wrong labels.
+    def _has_settled(self, seen: Seen) -> bool:
+        """Early predictions alone mistake the hard rows for noise, so their count has to settle."""
+        form = self._observed.form
+        if self.scoring != "loss" or self._warmup is not None or not form or form.judge != "labels":
+            return True
+        counts = self._suspects
+        steady = len(counts) == 2 and max(counts) - min(counts) < _STEADY * min(counts)
+        return steady or bool(self.outliers.any())
 
-        So the warm-up ends when the suspects stop changing, or start to vanish. Systematic noise
-        is learned like a signal from the start, so waiting gains nothing there.
-        """
-        history = self._suspects = [*self._suspects[-_LONGEST_WARMUP:], suspects]
-        if self._warmup is not None:
-            self._started |= self.epoch >= self._warmup
-        elif self.task == "regression" or self.epoch >= self._longest_warmup:
-            self._started = True
-        elif self.epoch >= 3:
-            steady = max(history[-3:]) - min(history[-3:]) <= 0.003 * suspects
-            self._started |= steady or systematic or suspects < 0.93 * max(history[2:])
-
-    def _judge(self, seen: Seen) -> None:
-        device = seen.values.device
-        running, known = self._running.to(device), self._known.to(device).float()
-        targets, classes = self._targets.to(device), None
-        if self.task == "classification":
-            targets, classes = targets[:, 0].long(), running.shape[1]
-            verdict = network.judge_labels(running, targets, known)
-        else:
-            verdict = network.judge_residuals(running, known)
-        suspect = (verdict.scores > 0) & (known > 0)
-        self._end_warmup(int(suspect.sum()), verdict.systematic)
-        poison = self._poison.to(device)
-        if seen.features is not None:
-            sound = (seen.usable & ~poison & ~(suspect & (verdict.scores > 2))).float()
-            poison = poison | (
-                network.find_poison(seen.features, targets, sound, classes) & seen.usable
+    def _grow(self, count: int) -> None:
+        """Add rows at the end, between epochs."""
+        self.num_rows = self._observed.num_rows = self.num_rows + count
+        self._history = self._history.grown(count)
+        for name, value in zip(_RESULTS, (0, 1, False), strict=True):
+            setattr(
+                self, name, torch.nn.functional.pad(getattr(self, name), (0, count), value=value)
             )
-            if self.scoring == "spectral":
-                share, usable = float(suspect.sum() / known.sum().clamp_min(1)), seen.usable.float()
-                verdict = network.judge_gradients(seen.features, seen.slopes(), usable, share)
-        self._poison = poison.cpu()
-        self._publish(verdict, poison, known, None if classes is None else targets)
 
-    def _publish(
-        self, verdict: network.Verdict, poison: Tensor, known: Tensor, labels: Tensor | None
-    ) -> None:
-        scores = verdict.scores.masked_fill(poison, _CERTAIN).maximum(verdict.scores) * known
-        # Poison is learned quickly, so only a warm-up of a given length holds it back.
-        flagged = (scores > 0) & ((poison & (self._warmup is None)) | self._started)
-        if self._bound is not None:
-            flagged &= ~network.within_quota(scores, known, self._bound)
-        if labels is not None:
-            flagged &= ~class_minimum(
-                scores[None], labels[None], known[None], self._running.shape[1]
-            )[0]
-        weights = (~flagged).float()
-        if self.mode == "reweight" and self._started and self._bound != 0:
-            weights = torch.where(scores < 0, verdict.weights, weights)
-        self.scores = scores.cpu().masked_fill(self._broken, torch.inf)
-        self.outliers, self.weights = flagged.cpu() | self._broken, weights.cpu() * ~self._broken
-
-    def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write every row's index, score, weight and flag, most suspect first.
-
-        For classification, the given label and the network's running guess follow.
-        """
+    def _columns(self) -> dict[str, Tensor]:
         columns = {
             "index": torch.arange(self.num_rows, device="cpu"),
             "score": self.scores,
             "weight": self.weights,
             "outlier": self.outliers.long(),
         }
-        if self.task == "classification" and self.epoch:
-            columns["label"] = self._targets[:, 0].long().masked_fill(~self._known, -1)
-            columns["suggested_label"] = self._running.argmax(-1).masked_fill(~self._known, -1)
-        order = self.scores.argsort(descending=True, stable=True)
-        draft = Path(f"{os.fspath(path)}.part")
-        try:
-            with draft.open("w", newline="") as file:
-                writer = csv.writer(file)
-                writer.writerow(columns)
-                writer.writerows(zip(*(v[order].tolist() for v in columns.values()), strict=True))
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        history = self._history
+        if bool((history.guess >= 0).any()):
+            columns["label"] = history.targets[:, 0].long().masked_fill(history.seen == 0, -1)
+            columns["suggested_label"] = history.guess.masked_fill(history.seen == 0, -1)
+        return columns
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write every row's index, score, weight and flag, most suspect first.
+
+        With one label a row, the given label and the judges' guess follow.
+        """
+        write_csv(path, self._columns())
 
     def state_dict(self) -> dict[str, Any]:
         """The state as of the last update, as tensors and plain values."""
-        values = {name.lstrip("_"): getattr(self, name) for name in (*_ROW_STATE, *_OTHER_STATE)}
-        return stamp("RowTracker") | {
-            name: value.clone() if isinstance(value, Tensor) else value
-            for name, value in values.items()
-        }
+        tensors = vars(self._history) | {name: getattr(self, name) for name in _RESULTS}
+        form = self._observed.form if self.epoch else None
+        plain = {
+            "epoch": self.epoch, "task": self.task, "form": form and tuple(form),
+            "corrupt": self._corrupt, "behind": self._behind, "suspects": [*self._suspects],
+        }  # fmt: skip
+        return stamp("RowTracker") | {name: v.clone() for name, v in tensors.items()} | plain
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         check_stamp(state, "RowTracker")
@@ -256,7 +237,10 @@ class RowTracker:
                 f"the saved state has {len(state['scores'])} rows, but the dataset has "
                 f"{self.num_rows}; resume on the same dataset, or start a new tracker"
             )
-        values = {name: state[name.lstrip("_")] for name in (*_ROW_STATE, *_OTHER_STATE)}
-        for name, value in values.items():
-            setattr(self, name, value.cpu().clone() if isinstance(value, Tensor) else value)
-        self._observed = Observations(self.num_rows)
+        state = state if state["version"] >= 3 else upgraded(state)
+        self._history = History.from_state(state)
+        self.scores, self.weights, self.outliers = (state[name].cpu().clone() for name in _RESULTS)
+        self.epoch, self.task, self._suspects = state["epoch"], state["task"], [*state["suspects"]]
+        self._corrupt, self._behind = state["corrupt"], state["behind"]
+        form = state["form"] and Form(*state["form"])
+        self._observed = Observations(self.num_rows, self._observed.task, form)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import copy
+import sys
 from collections import deque
-from collections.abc import Callable, Iterator
-from typing import Any, cast
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +20,10 @@ def check_loader(loader: Any) -> DataLoader[Any]:
         cause = f"a {type(loader).__name__} as the training loader; pass one torch DataLoader"
     elif isinstance(loader.dataset, IterableDataset):
         cause = "an IterableDataset, whose rows have no index; use a map-style dataset"
-    elif type(loader.batch_sampler) is not BatchSampler:
-        cause = "a custom batch_sampler, or batch_size=None; use batch_size with a sampler"
+    elif loader.batch_sampler is None:
+        cause = "batch_size=None, which hides the rows; use batch_size, or a batch_sampler"
+    elif hasattr(loader, "load_state_dict"):
+        cause = "a stateful loader, which resumes where it cannot follow; use a plain DataLoader"
     elif not getattr(loader, "in_order", True):
         cause = "in_order=False, which hides the order of the batches; leave in_order on"
     else:
@@ -26,55 +31,81 @@ def check_loader(loader: Any) -> DataLoader[Any]:
     raise ValueError(f"RobustFilter cannot work with {cause}")
 
 
+class Batch(NamedTuple):
+    """The dataset indices that the user's sampler drew, and those that were loaded instead."""
+
+    drawn: Tensor
+    loaded: Tensor
+
+
+def _as_indices(indices: Iterable[Any]) -> Tensor:
+    try:
+        return torch.tensor([*map(int, indices)], dtype=torch.long, device="cpu")
+    except (TypeError, ValueError):
+        raise ValueError(
+            "RobustFilter cannot work with a sampler whose indices are not whole numbers"
+        ) from None
+
+
+def _replaced(order: Tensor, dropped: Tensor, generator: torch.Generator) -> Tensor:
+    """Stand-ins come from the same draw, so a weighted sampler keeps its proportions."""
+    gone = dropped[order]
+    if not 0 < (count := int(gone.sum())) < len(order):
+        return order
+    pool = order[~gone][torch.randperm(len(order) - count, generator=generator, device="cpu")]
+    return order.masked_scatter(gone, pool.repeat(-(-count // len(pool))))
+
+
 class TrackingSampler:
-    """Stands in for a batch sampler's sampler, and queues the indices that it hands out.
+    """Stands in for a batch sampler, and queues the batches that it hands out.
 
     A dropped row is replaced, never skipped: Lightning caches the number of batches, and a
-    shorter epoch would silently lose validation runs and scheduler steps.
+    shorter epoch would silently lose validation runs and scheduler steps. A custom sampler may
+    group rows by size, so there the stand-ins come from the same batch.
+
+    Args:
+        batches: the user's batch sampler.
+        begin: called as each epoch begins, for the dropped rows and a seed.
     """
 
-    def __init__(self, loader: DataLoader[Any], dropped: Callable[[], tuple[Tensor, int]]) -> None:
-        self._batches = cast(Any, loader.batch_sampler)
-        self.sampler, self._dropped = self._batches.sampler, dropped
-        self._queue: deque[int] = deque()
-        self.drawn: list[int] = []
-        self._batches.sampler = self
+    def __init__(self, batches: Any, begin: Callable[[], tuple[Tensor, int]]) -> None:
+        self._batches, self._begin = batches, begin
+        self.is_plain = type(batches) is BatchSampler
+        self.queue: deque[Batch] = deque()
 
-    def detach(self) -> None:
-        self._batches.sampler = self.sampler
+    def __getattr__(self, name: str) -> Any:
+        """Lightning looks for the sampler, to set its epoch."""
+        return getattr(vars(self).get("_batches"), name)
 
     def __len__(self) -> int:
-        return len(self.sampler)
+        return len(self._batches)
 
-    def set_epoch(self, epoch: int) -> None:
-        if hasattr(self.sampler, "set_epoch"):
-            self.sampler.set_epoch(epoch)
-
-    def __iter__(self) -> Iterator[int]:
-        self._queue = deque()
-        return self._indices(self._queue)
-
-    def _indices(self, queue: deque[int]) -> Iterator[int]:
+    def __iter__(self) -> Iterator[list[int]]:
         # Lazy, like the samplers that it wraps, so the random state is used at the same moment.
-        self.drawn = [int(index) for index in self.sampler]
-        order = self._replaced(torch.tensor(self.drawn, dtype=torch.long, device="cpu")).tolist()
-        queue.extend(order)
-        yield from order
-
-    def _replaced(self, order: Tensor) -> Tensor:
-        """Stand-ins come from the same draw, so a weighted sampler keeps its proportions."""
-        dropped, seed = self._dropped()
-        if not bool((gone := dropped[order]).any()):
-            return order
-        pool = order[~gone] if not bool(gone.all()) else (~dropped).nonzero()[:, 0]
-        if len(pool) == 0:
-            return order
+        queue = self.queue = deque()
+        dropped, seed = self._begin()
         generator = torch.Generator(device="cpu").manual_seed(seed)
-        pool = pool[torch.randperm(len(pool), generator=generator, device="cpu")]
-        return order.masked_scatter(gone, pool.repeat(-(-int(gone.sum()) // len(pool))))
+        groups = [[*self._batches]] if self.is_plain else ([batch] for batch in self._batches)
+        for group in groups:
+            drawn, sizes = _as_indices(chain.from_iterable(group)), [*map(len, group)]
+            loaded = _replaced(drawn, dropped, generator)
+            for batch in map(Batch, drawn.split(sizes), loaded.split(sizes)):
+                queue.append(batch)
+                yield batch.loaded.tolist()
 
-    def next_batch(self) -> Tensor:
-        count = min(self._batches.batch_size, len(self._queue))
-        return torch.tensor(
-            [self._queue.popleft() for _ in range(count)], dtype=torch.long, device="cpu"
-        )
+
+def with_sampler(loader: DataLoader[Any], sampler: TrackingSampler) -> DataLoader[Any]:
+    """A copy of ``loader`` that Lightning's loop reads through ``sampler``.
+
+    Anyone else who iterates it gets the original, with its own workers and all of its rows.
+    """
+
+    def iterate(self: Any) -> Any:
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        ours = caller.endswith("utilities.combined_loader")
+        return type(loader).__iter__(self) if ours else iter(loader)
+
+    twin = copy.copy(loader)
+    vars(twin).update(batch_sampler=sampler, _iterator=None)
+    twin.__class__ = type(type(loader).__name__, (type(loader),), {"__iter__": iterate})
+    return twin

@@ -41,7 +41,7 @@ class RobustAccel(Optimizer):
         head: the model's last ``nn.Linear``.
         lr: ``1 / L``, for an L-smooth mean loss. With ``smoothing`` the envelope's smoothness is
             known, and ``lr`` is a factor on the step that it allows; leave it at 1.
-        contamination: the share of the rows to drop from each gradient.
+        contamination: the share of the rows to drop from each gradient, or ``"auto"``.
         radius: R_0, a bound on the distance from the first parameters to the optimum.
         kappa: the condition number, which gives a phase about ``7 * sqrt(kappa)`` steps.
         weight_decay: mu, a ridge penalty that is added after the filter and the envelope.
@@ -57,7 +57,7 @@ class RobustAccel(Optimizer):
         head: nn.Linear,
         lr: float = 1.0,
         *,
-        contamination: float = 0.1,
+        contamination: float | str = 0.1,
         radius: float = 10.0,
         kappa: float = 25.0,
         weight_decay: float = 0.0,
@@ -71,6 +71,9 @@ class RobustAccel(Optimizer):
         }  # fmt: skip
         super().__init__(params, defaults)
         self._filter = HeadFilter(head, contamination)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_filter": self._filter}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         group = self.defaults | param_group
@@ -132,8 +135,8 @@ class RobustAccel(Optimizer):
             self.state[param].update(zip(_VECTORS, (v.clone() for v in kept), strict=True))
 
     def remove(self) -> None:
-        """Take the filter off the head. That also happens when this object is deleted."""
-        self._filter.hook.handle.remove()
+        """Take the filter off the head. So does deleting this, or making a newer optimizer for it."""
+        self._filter.remove()
 
     def state_dict(self) -> dict[str, Any]:
         own = stamp("RobustAccel") | self._filter.state()

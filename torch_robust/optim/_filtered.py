@@ -23,6 +23,8 @@ class Filtered(Optimizer):
         optimizer: any torch optimizer. Its groups and state are shared, not copied.
         head: the model's last ``nn.Linear``.
         contamination: the share of each batch to drop; a little over the corrupt share is best.
+            A small class loses less. ``"auto"`` drops nothing until recent rows show wrong targets,
+            and then drops the largest losses.
 
     Example:
         >>> import torch
@@ -35,13 +37,18 @@ class Filtered(Optimizer):
         tensor([1., 0., 1., 1.])
     """
 
-    def __init__(self, optimizer: Optimizer, head: nn.Linear, contamination: float = 0.1) -> None:
+    def __init__(
+        self, optimizer: Optimizer, head: nn.Linear, contamination: float | str = 0.1
+    ) -> None:
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"optimizer must be a torch optimizer, not {type(optimizer).__name__}")
         self._filter = HeadFilter(head, contamination)
         self.optimizer = optimizer
         # This sets up the base class's hooks without giving it groups of its own.
         self.__setstate__({"defaults": optimizer.defaults})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("defaults", "optimizer", "_filter")}
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
@@ -66,8 +73,8 @@ class Filtered(Optimizer):
         self.optimizer.add_param_group(param_group)
 
     def remove(self) -> None:
-        """Take the filter off the head. That also happens when this object is deleted."""
-        self._filter.hook.handle.remove()
+        """Take the filter off the head. So does deleting this, or making a newer optimizer for it."""
+        self._filter.remove()
 
     def state_dict(self) -> dict[str, Any]:
         own = stamp("Filtered") | self._filter.state()

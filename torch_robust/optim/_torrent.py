@@ -10,15 +10,16 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from .._core.batch import check_fraction
 from .._core.linalg import factorize
 from .._core.numeric import full_precision, positive
 from .._core.rows import Rows
 from .._core.select import keep_smallest, kept_mass
+from .._core.shards import LOCAL, Shards
 from .._results.state import check_stamp, stamp
-from .._training.hooks import WeakHook
 from ..functional._torrent import switch_for
-from ._head_filter import check_head
+from ._graph import last_linear_call
+from ._head_filter import as_rows, check_head, take_head
+from ._selection import Selection
 
 
 class Torrent(Optimizer):
@@ -33,7 +34,8 @@ class Torrent(Optimizer):
         lr: eta, the gradient step on the active rows' mean loss. With ``head``, it may be left
             out if there are no other parameters: the head then takes the best step along the
             gradient, and each group's ``lr`` starts at 1 as a factor on that, for schedulers.
-        contamination: beta, the share of the rows left out of each active set.
+        contamination: beta, the share of the rows left out of each active set, or ``"auto"``. See
+            :class:`Filtered`.
         update: ``"gd"`` takes a gradient step, on any model and loss. ``"fc"`` solves ``head``
             exactly, and ``"hyb"`` does so once the active set has settled, which needs the same
             rows at every step. Both need a squared loss; other parameters take gradient steps.
@@ -58,14 +60,13 @@ class Torrent(Optimizer):
         params: ParamsT,
         lr: float | None = None,
         *,
-        contamination: float,
+        contamination: float | str,
         update: str = "gd",
         head: nn.Linear | None = None,
         switch: float | None = None,
         weight_decay: float = 0.0,
     ) -> None:
-        check_fraction("contamination", contamination)
-        self._settings = {"contamination": contamination, "switch": switch_for(update, switch)}
+        self._selection, self._switch = Selection(contamination), switch_for(update, switch)
         if head is None and (update != "gd" or lr is None):
             raise ValueError(f"update={update!r} with lr={lr!r} needs head=, the last nn.Linear")
         self._head = None if head is None else check_head(head)
@@ -83,7 +84,21 @@ class Torrent(Optimizer):
         self._active = torch.zeros(0, device="cpu")
         self._call: tuple[Tensor, Tensor] | None = None
         self._batches: list[tuple[Tensor, Tensor, Tensor]] = []
-        self._hook = WeakHook(self, head)
+        self._shards = LOCAL
+        if head is not None:
+            take_head(self, head)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("_selection", "_switch", "_head", "_solved", "_active", "_batches")
+        return super().__getstate__() | {name: vars(self)[name] for name in own} | {"_call": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy watches the copy of the head."""
+        super().__setstate__(state)
+        if "_head" in state:  # loading a state_dict comes here too
+            self._shards = LOCAL
+            if self._head is not None:
+                take_head(self, self._head)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(
@@ -107,19 +122,26 @@ class Torrent(Optimizer):
         """Each row's weight in the latest active set: 1 if kept, 0 if trimmed."""
         return self._active
 
-    def on_forward(self, features: Tensor, output: Tensor) -> None:
+    def on_forward(self, _: nn.Module, features: Tensor, output: Tensor) -> None:
         if output.requires_grad:
             self._call = features.detach(), output
+            # Only the wrapper knows whether the ranks share this model, and which ranks do.
+            wrapper = nn.parallel.DistributedDataParallel._get_active_ddp_module()
+            self._shards = self._shards if wrapper is None else Shards(wrapper.process_group)
 
     def trim(self, losses: Tensor) -> Tensor:
         """The active rows' mean loss, from ``(n,)`` losses or ``(n, k)`` that add up to them."""
-        if not isinstance(losses, Tensor) or losses.ndim == 0 or len(losses) == 0:
+        if not isinstance(losses, Tensor) or losses.ndim == 0:
             raise ValueError("losses must have one entry for each row; use reduction='none'")
-        losses = losses.reshape(len(losses), -1).sum(-1)
+        losses = losses.flatten(1).sum(-1) if losses.ndim > 1 else losses
         values = losses.detach().to(torch.promote_types(losses.dtype, torch.float32))
-        finite = values.isfinite().to(values.dtype)
-        mass = kept_mass(finite.new_full((), len(values)), self._settings["contamination"])
-        active = keep_smallest(values.nan_to_num(0, 0, 0), finite, mass.minimum(finite.sum()))
+        if (
+            self._head is not None
+            and losses.requires_grad
+            and (self._call is None or self._call[0].shape[:-1] != values.shape)
+        ):
+            raise ValueError("the head must be called on one row for each loss, before trim")
+        active = self._select(losses, values) if len(values) else values
         shares = active / positive(active.sum())
         loss = (losses.masked_fill(active == 0, 0) * shares).sum()
         if self._head is not None and losses.requires_grad:
@@ -127,15 +149,38 @@ class Torrent(Optimizer):
         self._active = active
         return loss
 
+    def _select(self, losses: Tensor, values: Tensor) -> Tensor:
+        """The active set. The gradient at the head tells the rows' classes."""
+        finite, selection = values.isfinite().to(values.dtype), self._selection
+        values = values.nan_to_num(0, 0, 0)
+
+        def trim(share: float) -> Tensor:
+            mass = kept_mass(finite.new_full((), len(values)), share)
+            return keep_smallest(values, finite, mass.minimum(finite.sum())) if share else finite
+
+        call: tuple[Tensor, Tensor, Any] | None = None
+        if selection.needs_gradients and losses.requires_grad:
+            call = (*self._call, self._call[1]) if self._call else last_linear_call(losses)
+        if call is None:
+            if selection.contamination == "auto" and losses.requires_grad:
+                raise ValueError(
+                    "contamination='auto' needs the last nn.Linear, and cannot find it behind "
+                    "these losses; pass head="
+                )
+            return trim(selection.quota(len(values)))
+        slopes = torch.autograd.grad(losses.sum(), call[2], retain_graph=True)[0]
+        with torch.no_grad(), full_precision(values.device):
+            rows = as_rows(*call[:2], slopes * finite[:, None].to(slopes) / len(values))
+            return selection.keep(*rows, trim).to(finite) * finite
+
     def _record(self, loss: Tensor, values: Tensor, active: Tensor, shares: Tensor) -> None:
         """Keep what the head's solve needs: its Hessian, its gradient, and the set's change."""
-        if self._call is None or self._call[0].shape[:-1] != values.shape:
-            raise ValueError("the head must be called on one row for each loss, before trim")
+        assert self._call is not None
         (features, output), self._call = self._call, None
         kept = active[:, None] > 0
         # A trimmed row's gradient is 0 times its slope, which is NaN if its target is.
         output.register_hook(lambda gradient: torch.where(kept, gradient, 0))
-        if self._settings["switch"] < 0 and not self._group_of(self._solved[0])["exact"]:  # type: ignore[index]
+        if self._switch < 0 and not self._group_of(self._solved[0])["exact"]:  # type: ignore[index]
             return
         slopes = torch.autograd.grad(loss, output, retain_graph=True)[0].to(values.dtype)
         with torch.no_grad(), full_precision(values.device):
@@ -152,7 +197,7 @@ class Torrent(Optimizer):
                 )
             inputs = features.to(values.dtype).masked_fill(~kept, 0)[None]
             rows = Rows(inputs, values.dtype, ones=len(self._solved) == 2)
-            same = self._active.shape == active.shape
+            same = self._active.shape == active.shape and len(active) > 0
             entered = (
                 (active - self._active.to(active)).clamp_min(0).mean()
                 if same
@@ -198,7 +243,8 @@ class Torrent(Optimizer):
 
     def _step_head(self) -> None:
         hessian, gradient, entered = (
-            torch.stack(parts).mean(0) for parts in zip(*self._batches, strict=True)
+            self._shards.add(torch.stack(parts).mean(0)) / self._shards.size
+            for parts in zip(*self._batches, strict=True)
         )
         self._batches = []
         groups = [self._group_of(param) or {} for param in self._solved]
@@ -217,9 +263,9 @@ class Torrent(Optimizer):
                 move = (
                     move * gradient.square().sum() / positive((gradient @ hessian * gradient).sum())
                 )
-            if self._settings["switch"] >= 0:
+            if self._switch >= 0:
                 newton = factorize(hessian[None]).solve(gradient[None])[0]
-                move = torch.where(entered <= self._settings["switch"], newton, move)
+                move = torch.where(entered <= self._switch, newton, move)
         for param, change in zip(
             self._solved, move.split([c.shape[1] for c in columns], 1), strict=True
         ):
@@ -229,7 +275,8 @@ class Torrent(Optimizer):
         return next((g for g in self.param_groups if any(param is p for p in g["params"])), None)
 
     def state_dict(self) -> dict[str, Any]:
-        own = stamp("Torrent") | self._settings | {"active": self._active.clone()}
+        own = stamp("Torrent") | self._selection.state()
+        own |= {"switch": self._switch, "active": self._active.clone()}
         return super().state_dict() | {"torch_robust": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -238,5 +285,5 @@ class Torrent(Optimizer):
         if own["switch"] >= 0 and self._head is None:
             raise ValueError("the saved optimizer solves a head; pass head= before loading it")
         super().load_state_dict(state_dict)
-        self._settings = {name: own[name] for name in self._settings}
-        self._active, self._batches = own["active"].clone(), []
+        self._selection.load(own)
+        self._switch, self._active, self._batches = own["switch"], own["active"].clone(), []

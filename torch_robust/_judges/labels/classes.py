@@ -109,3 +109,17 @@ class Classes:
 
     def with_weights(self, weights: Tensor) -> Classes:
         return replace(self, weights=weights)
+
+
+def standardized_classes(
+    x: Tensor, labels: Tensor, weights: Tensor, k: int
+) -> tuple[Classes, Standard]:
+    """Standardised rows about the middle of the classes. A dominant class would otherwise sit on
+    the origin, and have no direction."""
+    standard = standard_of(x, weights)
+    classes = Classes((x - standard.centre).div_(standard.scale), labels, weights, k)
+    members = classes.members(weights)
+    votes = members.sum(-1).clamp_max(20)[:, None]
+    middle = votes / votes.sum(-1, keepdim=True) @ classes.means(members)
+    centre = standard.centre + middle * standard.scale.nan_to_num(posinf=0)
+    return replace(classes, z=classes.z.sub_(middle)), replace(standard, centre=centre)

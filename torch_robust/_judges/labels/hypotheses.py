@@ -127,8 +127,8 @@ def _anchored(rows: Scored, model: Noise) -> Tensor:
     return torch.lerp(rates, uniform(rates[:, 0, 0] * 0 + _FIRST_RATE, k), _HEDGE)
 
 
-def choose_noise(rows: Scored) -> tuple[Noise, Tensor]:
-    """The chosen model, and whether it has any noise.
+def choose_noise(rows: Scored, presumed: bool = False) -> tuple[Noise, Tensor]:
+    """The chosen model, and whether it has any noise, as it does if that is ``presumed``.
 
     The scores are a softmax's, prototypes' and neighbours'. A softmax learns flips between a pair
     of classes as if they were signal, so that hypothesis starts from the prototypes.
@@ -147,7 +147,7 @@ def choose_noise(rows: Scored) -> tuple[Noise, Tensor]:
     drastic = worst > 0.5
     margin = (_UNIFORM_MARGIN * (k - 1) + _DRASTIC_MARGIN * drastic).clamp_max(_MOST_MARGIN)
     least = (_DOMINANT * errors).clamp(_LEAST_RATE, _MISFIT_RATE).masked_fill(drastic, _MISFIT_RATE)
-    is_flat = (flat.likelihood > none.likelihood + margin) & (wrong > least)
+    is_flat = ((flat.likelihood > none.likelihood + margin) & (wrong > least)) | presumed
 
     margin = k * total.log() / 2 + _PAIRS_MARGIN * total
     is_pairs = pairs.likelihood > flat.likelihood.maximum(none.likelihood) + margin

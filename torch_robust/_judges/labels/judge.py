@@ -34,8 +34,6 @@ _VOTE_LOGIT = 4.0  # of a unanimous vote, which puts it on the other scores' sca
 _LEAST_VOTE = 0.02
 _RECALIBRATIONS, _REFIT_MARGIN = 15, 2.0  # steps, and nats
 _RAMP = 0.1  # of chances about a half, so that rounding cannot switch a row's share on or off
-_WIDEST_GAP = 60.0  # between logits
-_CERTAIN = 20.0  # log-odds of a row that is removed for its features
 
 
 class _Trial(NamedTuple):
@@ -54,23 +52,19 @@ class _Trial(NamedTuple):
     def scored(self, held: probe.HeldOut) -> Scored:
         sample, k = self.rows.sample, held.logits.shape[1]
         scores = torch.stack([held.logits, self.prototypes, _VOTE_LOGIT * self.votes], 1)
-        scores = scores.sub_(scores.amax(2, keepdim=True)).clamp_min_(-_WIDEST_GAP)
+        scores = scores.sub_(scores.amax(2, keepdim=True)).clamp_min_(-noise.WIDEST_GAP)
         return Scored(scores, labels_of(sample, k), sample.weights, self.least_mix(held))
 
     def least_mix(self, held: probe.HeldOut) -> Tensor:
         """What a clear gap between the classes implies for each classifier's sharpness.
 
-        Dummy columns, a common class, and the cosines of a few columns all make gaps of their own.
+        Dummy columns, and the cosines of a few columns, make gaps of their own.
         """
         sample, k = self.rows.sample, held.logits.shape[1]
         dummies = torch.nn.functional.pad(self.dummy, (0, int(sample.bias)))[:, None]
         logits = held.logits - sample.rows.forward(_mean_fit(held) * dummies)
-        members = noise.one_hot(labels_of(sample, k), sample.weights, k)
-        balanced = (members / members.sum(-1, keepdim=True).clamp_min(1)).sum(1, keepdim=True)
-        logits = logits.sub_(weighted_mean(logits, balanced))
-        linear, cosine = (
-            noise.least_sharpness(s, sample.weights) for s in (logits, self.prototypes)
-        )
+        linear = noise.least_balanced_sharpness(logits, labels_of(sample, k), sample.weights)
+        cosine = noise.least_sharpness(self.prototypes, sample.weights)
         return torch.stack([linear, cosine * (sample.d >= probe.MANY_COLUMNS), linear * 0], 1)
 
 
@@ -157,8 +151,7 @@ def _ranks(problem: Problem, logits: Tensor, labels: Tensor) -> Tensor:
     The classes are taken to be equally likely, since rules and crowds overuse their default label.
     """
     logits = logits - weighted_mean(logits, problem.weights[:, None], problem.shards)
-    odds = noise.wrong_odds(logits.softmax(1), labels)
-    return torch.nn.functional.logsigmoid(odds - _CERTAIN / 2).clamp_max_(-1e-6)
+    return noise.under_zero(noise.wrong_odds(logits.softmax(1), labels))
 
 
 def _lost_to_flags(prior: Tensor, rates: Tensor) -> Tensor:
@@ -180,7 +173,7 @@ def _flag(
     k, weights = classes_in(options), problem.weights * ~removed
     spared = noise.class_minimum(odds, labels_of(problem, k), weights, k, problem.shards)
     odds = odds.masked_fill(spared, 0).minimum(odds)
-    odds = torch.where(removed, _CERTAIN + odds.clamp_min(-_CERTAIN * 5) / 10, odds)
+    odds = torch.where(removed, noise.CERTAIN + odds.clamp_min(-noise.CERTAIN * 5) / 10, odds)
     if options.contamination is None:
         return odds, odds > 0
     return odds, (odds > 0) & (problem.keep(odds, options.contamination) == 0)

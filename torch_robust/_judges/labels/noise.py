@@ -11,13 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.moments import mean_and_variance
+from ..._core.moments import mean_and_variance, weighted_mean
 from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._core.select import kth
 from ..._core.shards import LOCAL, Shards
 
-_SMALL_CLASS = 8  # rows that a class keeps, or all if it has fewer
+SMALL_CLASS = 8  # rows that a class keeps, or all if it has fewer
+WIDEST_GAP = 60.0  # between logits
+CERTAIN = 20.0  # log-odds of a row that is removed for its features
 
 
 def labels_of(problem: Problem, k: int) -> Tensor:
@@ -50,10 +52,10 @@ def class_minimum(
 ) -> Tensor:
     """The few most plausible rows of each class that has hardly any with ``odds`` under 0."""
     left = class_sizes(weights * (odds < 0), labels, k, shards)
-    short = left < class_sizes(weights, labels, k, shards).clamp_max(_SMALL_CLASS)
+    short = left < class_sizes(weights, labels, k, shards).clamp_max(SMALL_CLASS)
     if not bool(short.any()):
         return short.gather(-1, labels)
-    limit = kth(odds[:, None], one_hot(labels, weights, k), left * 0 + _SMALL_CLASS, shards)
+    limit = kth(odds[:, None], one_hot(labels, weights, k), left * 0 + SMALL_CLASS, shards)
     return short.gather(-1, labels) & (odds <= limit.gather(-1, labels))
 
 
@@ -115,6 +117,13 @@ def least_sharpness(scores: Tensor, weights: Tensor, shards: Shards = LOCAL) -> 
     return (mean.square() / positive(variance) - 3).clamp(0, 10) / mean.clamp_min(1e-6)
 
 
+def least_balanced_sharpness(logits: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
+    """The same for a softmax, in which a common class makes a gap of its own."""
+    members = one_hot(labels, weights, logits.shape[1])
+    balanced = (members / members.sum(-1, keepdim=True).clamp_min(1)).sum(1, keepdim=True)
+    return least_sharpness(logits - weighted_mean(logits, balanced), weights)
+
+
 def calibrate(
     scores: Tensor,
     labels: Tensor,
@@ -146,3 +155,8 @@ def wrong_odds(truth: Tensor, labels: Tensor) -> Tensor:
     """The ``(B, n)`` log-odds that each label is not the true class."""
     others = truth.scatter(1, labels[:, None], 0).sum(1)
     return positive(others).log() - positive(of_label(truth, labels)).log()
+
+
+def under_zero(odds: Tensor) -> Tensor:
+    """Scores in the same order that flag no row, for when no corruption was found."""
+    return torch.nn.functional.logsigmoid(odds - CERTAIN / 2).clamp_max_(-1e-6)

@@ -19,7 +19,7 @@ from ..poison.backdoor import beyond, find_triggers
 from ..poison.labels import poisoned_labels
 from ..start import Columns, columns_of
 from . import noise
-from .classes import Classes, Standard, standard_of
+from .classes import Classes, Standard, standardized_classes
 from .funnels import undo_funnels
 from .neighbours import held_out_votes
 from .noise import labels_of
@@ -61,18 +61,8 @@ def subsample(problem: Problem, k: int) -> Problem:
 
 
 def _classes(sample: Problem, k: int) -> tuple[Classes, Standard]:
-    """Standardised rows about the middle of the classes. A dominant class would otherwise sit on
-    the origin, and have no direction."""
     x = sample.rows.dense()[..., : sample.d]
-    standard = standard_of(x, sample.weights)
-    classes = Classes(
-        (x - standard.centre).div_(standard.scale), labels_of(sample, k), sample.weights, k
-    )
-    members = classes.members(classes.weights)
-    votes = members.sum(-1).clamp_max(20)[:, None]
-    middle = votes / votes.sum(-1, keepdim=True) @ classes.means(members)
-    centre = standard.centre + middle * standard.scale.nan_to_num(posinf=0)
-    return replace(classes, z=classes.z.sub_(middle)), replace(standard, centre=centre)
+    return standardized_classes(x, labels_of(sample, k), sample.weights, k)
 
 
 def _leading_components(sample: Problem, columns: Columns) -> Problem:

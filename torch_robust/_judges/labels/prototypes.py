@@ -16,33 +16,51 @@ from torch import Tensor
 from ..._core.numeric import positive
 from ..._core.rows import Rows
 from ..._solvers.folds import FOLDS
-from . import noise as noise
+from . import noise
 from .classes import Classes
 
 _ROUNDS, _STEPS = 3, 3
 
 
+class Cosines(NamedTuple):
+    """A whitening, the calibrated ``(B, k, d)`` prototypes on raw rows, and ``(B, k)`` offsets."""
+
+    basis: Tensor
+    directions: Tensor
+    offsets: Tensor
+
+    def logits(self, rows: Rows) -> Tensor:
+        """For rows that the prototypes have not seen."""
+        lengths = rows.norms(self.basis).clamp_min(1e-6)[:, None]
+        return rows.forward(self.directions).div_(lengths).add_(self.offsets[..., None])
+
+
 class Prototypes(NamedTuple):
-    """``(B, k, n)`` calibrated logits, and true-class chances."""
+    """``(B, k, n)`` calibrated logits and true-class chances, and the classifier of one fold."""
 
     logits: Tensor
     truth: Tensor
+    cosines: Cosines
 
 
 def left_out_scores(
     rows: Rows, basis: Tensor, labels: Tensor, weights: Tensor, trust: Tensor, k: int
-) -> Tensor:
-    """``(B, k, n)`` cosines with each prototype, scaled so that a row's best is about 1."""
+) -> tuple[Tensor, Tensor]:
+    """``(B, k, n)`` cosines with each prototype, scaled so that a row's best is about 1, and the
+    prototypes on that scale."""
     shards, inverse = rows.shards, 1 / rows.norms(basis).clamp_min(1e-6)
     sums = rows.adjoint(noise.one_hot(labels, weights * trust * inverse, k)) @ basis.mT
-    products = rows.forward(sums @ basis).mul_(inverse[:, None])
+    directions = sums @ basis
+    products = rows.forward(directions).mul_(inverse[:, None])
     squares, own = sums.square().sum(-1), weights.clamp_max(1) * trust
     product = noise.of_label(products, labels)
     rest = squares.gather(-1, labels) - 2 * own * product + own.square()
-    scores = products.mul_(positive(squares).rsqrt()[..., None])
+    shortening = positive(squares).rsqrt()[..., None]
+    scores = products.mul_(shortening)
     scores.scatter_(1, labels[:, None], ((product - own) * rest.clamp_min(1e-3).rsqrt())[:, None])
     reach = shards.sum((scores.amax(1) - scores.mean(1)) * weights) / shards.sum(weights)
-    return scores.div_(reach.clamp_min(1e-6)[:, None, None])
+    reach = reach.clamp_min(1e-6)[:, None, None]
+    return scores.div_(reach), directions * shortening / reach
 
 
 def _fit(classes: Classes) -> Prototypes:
@@ -56,11 +74,12 @@ def _fit(classes: Classes) -> Prototypes:
                 classes.within(classes.members(weights * trust)) if index else classes.covariance
             )
             root = classes.factor(covariance).root(classes.z.dtype)
-        scores = left_out_scores(classes.rows, root, labels, weights, trust, k)
+        scores, directions = left_out_scores(classes.rows, root, labels, weights, trust, k)
         calibration = noise.calibrate(scores, labels, weights, calibration, _STEPS)
         truth = noise.posterior(calibration.logits(scores), labels, calibration.transition)
         trust = noise.of_label(truth, labels)
-    return Prototypes(calibration.logits(scores), truth)
+    cosines = Cosines(root, directions * calibration.sharpness[:, None, None], calibration.offsets)
+    return Prototypes(calibration.logits(scores), truth, cosines)
 
 
 def held_out_prototypes(classes: Classes, folds: Tensor) -> Prototypes:
@@ -69,7 +88,8 @@ def held_out_prototypes(classes: Classes, folds: Tensor) -> Prototypes:
     for fold in range(FOLDS):
         inside = (folds % FOLDS == fold)[:, None]
         fitted = _fit(classes.with_weights(classes.weights * (folds != fold)))
-        parts = zip(fitted, result or fitted, strict=True)
-        result = Prototypes(*(torch.where(inside, new, old) for new, old in parts))
+        parts = zip(fitted[:2], (result or fitted)[:2], strict=True)
+        logits, truth = (torch.where(inside, new, old) for new, old in parts)
+        result = Prototypes(logits, truth, fitted.cosines)
     assert result is not None
     return result

@@ -26,6 +26,7 @@ _FLIPS = 0.05  # share of wrong labels that the fit of the rest allows for
 _EXCESS, _WRONG = 0.15, 0.4  # shares of a group: beyond the prediction, and against it
 _MOST_OF_CLASS, _ALL_OF_CLASS = 0.4, 0.9  # shares that a group must be under; the second if stark
 _SPILL = 0.4  # of the product of its clean and poisoned shares, expected outside a gapless group
+_CLASSES_AT_A_TIME = 64
 _LEAST_LOSS = 0.1  # nats per row, since any change is a large share of a separable fit's loss
 
 
@@ -43,6 +44,18 @@ def stiff_fit(
 
 def log_chances(problem: Problem, theta: Tensor) -> Tensor:
     return logits_of(problem, theta, theta.shape[1])[:, 0].log_softmax(1).clamp_min_(-60)
+
+
+def _log_chance_of(problem: Problem, theta: Tensor, labels: Tensor) -> Tensor:
+    """Each row's log-chance of its own label. Many classes go a few at a time, to save memory."""
+    if theta.shape[1] <= _CLASSES_AT_A_TIME:
+        return noise.of_label(log_chances(problem, theta), labels)
+    own, totals = torch.zeros_like(problem.weights), []
+    for number, some in enumerate(theta.split(_CLASSES_AT_A_TIME, 1)):
+        logits, places = problem.rows.forward(some), labels - number * _CLASSES_AT_A_TIME
+        own = own.where(places < 0, noise.of_label(logits, places.clamp(0, some.shape[1] - 1)))
+        totals.append(logits.logsumexp(1))
+    return own - torch.stack(totals).logsumexp(0)
 
 
 class _HeldOut(NamedTuple):
@@ -100,7 +113,7 @@ def _remove_costly(scene: Scene, state: _HeldOut) -> _HeldOut:
             -1, labels[:, None].expand_as(inside)
         )
         share = torch.where(inside, share, spill.gather(1, slots) * share * (1 - share)).amax(1)
-        return share.logit() > noise.of_label(log_chances(problem, theta), labels)
+        return share.logit() > _log_chance_of(problem, theta, labels)
 
     return state._replace(found=with_poison(scene, found, poison, more_likely_poison))
 

@@ -1,0 +1,74 @@
+"""An epoch's observations, taken to the judge that suits their form."""
+
+from __future__ import annotations
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.numeric import positive, signs
+from .._fit import fit
+from .._input.options import RobustWarning
+from .._judges.network.chances import rows_per_block, unpacked
+from .._judges.network.labels import judge_labels
+from .._judges.network.mismatch import judge_agreement
+from .._judges.network.sample import Finding, leading_components, subsample
+from .._judges.network.values import judge_residuals
+from .summaries import Form
+
+_LEAST_ROWS = 10
+_COMPONENTS = 12  # of the features, for values
+_MOST_SLOPES = 32  # with more classes, as many random mixtures stand in for them
+
+
+class Rows(NamedTuple):
+    """The rows to judge: their summaries, any features, and ``(n,)`` weights of 0 or 1."""
+
+    form: Form
+    running: Tensor
+    targets: Tensor
+    features: Tensor | None
+    weights: Tensor
+
+    @property
+    def labels(self) -> Tensor:
+        return self.targets[:, 0].long()
+
+    def slopes(self) -> Tensor:
+        """The loss's gradient at the head's output, up to its sign."""
+        if self.form.judge == "values":
+            return self.targets - self.running
+        k, like = self.form.classes, self.running
+        mix = torch.eye(k).to(like) if k <= _MOST_SLOPES else signs((k, _MOST_SLOPES), 0, like)
+        blocks = like.split(rows_per_block(k, like.device))
+        return torch.cat([unpacked(block, k) @ mix for block in blocks]) - mix[self.labels]
+
+
+def _judge_values(rows: Rows) -> Finding:
+    """What a network has not learned yet leaves large residuals. So its predictions are only
+    columns for ``fit``, beside the features' leading components."""
+    if rows.features is None:
+        scores = judge_residuals(rows.targets - rows.running, rows.weights)
+        return Finding(scores, bool((scores * rows.weights > 0).any()))
+    components = leading_components(rows.features, subsample(rows.weights), _COMPONENTS)
+    columns = torch.cat([rows.running, components], 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RobustWarning)  # those are about a fit that nobody uses
+        result = fit(columns, rows.targets, sample_weight=rows.weights)
+    sizes = positive(result.scores / result.cutoff).log().abs().nan_to_num(0).clamp_min(1e-6)
+    scores = torch.where(result.outliers, sizes, -sizes)
+    return Finding(scores, bool(result.outliers.any()), poison=result.poison)
+
+
+def judge(rows: Rows, presumed: bool) -> Finding:
+    """``presumed`` says that noise was found before."""
+    if rows.weights.sum() < _LEAST_ROWS:
+        return Finding(-torch.ones_like(rows.weights), presumed)
+    if rows.form.judge == "values":
+        return _judge_values(rows)
+    if rows.form.judge == "agreement":
+        return judge_agreement(*rows.running.T, rows.weights, presumed)
+    k = rows.form.classes
+    return judge_labels(rows.running, rows.features, rows.labels, rows.weights, k, presumed)

@@ -1,0 +1,71 @@
+"""From the judges' findings to each row's score, flag and weight."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._core.select import keep_smallest, kept_mass
+from .._judges.labels.noise import CERTAIN, SMALL_CLASS
+from .._judges.network.poison import filter_gradients, find_poison
+from .._judges.network.sample import ranks_within
+from .findings import Rows, judge
+from .history import History
+from .summaries import Form
+
+_MEMORY = 0.5  # of a label's earlier log-odds, since the features learn the labels that stay
+_SHARPNESS = 4.0  # of a soft weight, so that only rows near the cut-off lose much
+_SURE = 2.0  # log-odds from which a wrong label would only confuse the search for poison
+
+
+def reviewed(
+    history: History, rows: Rows, presumed: bool, spectral: bool, search: bool
+) -> tuple[History, bool]:
+    """The history with new evidence on ``rows``, and whether they show corruption.
+
+    ``search`` asks for the search for poison among labels.
+    """
+    present, labelled = rows.weights > 0, rows.form.judge == "labels"
+    rows = rows._replace(weights=rows.weights * ~history.poison)
+    scores, corrupt, guess, poison = judge(rows, presumed)
+    if labelled and presumed and rows.features is not None and not spectral:
+        scores = scores.lerp(history.evidence, _MEMORY * history.judged)
+    if labelled and rows.features is not None and search:
+        sound = rows.weights * (scores < _SURE)
+        poison = find_poison(rows.features, rows.labels, sound, rows.form.classes)
+    if spectral and rows.features is not None:
+        share = float(((scores > 0) * rows.weights).sum() / rows.weights.sum().clamp_min(1))
+        scores = filter_gradients(rows.features, rows.slopes(), rows.weights, share)
+    history = replace(
+        history,
+        judged=history.judged | present,
+        evidence=scores.where(present, history.evidence),
+        guess=history.guess if guess is None else guess.where(present, history.guess),
+        poison=history.poison if poison is None else history.poison | (poison & present),
+    )
+    return history, corrupt
+
+
+def decide(
+    history: History, form: Form, bound: float | None, soft: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The scores, weights and flags, with at most a ``bound`` share flagged for their evidence.
+
+    Each class keeps its most plausible rows. With ``soft``, doubt lowers an unflagged row's weight.
+    """
+    known = (history.seen > 0) | (history.evidence != 0)
+    scores = history.evidence.masked_fill(history.poison, CERTAIN).maximum(history.evidence)
+    flagged = scores > 0
+    if bound is not None:
+        weights = known.float()
+        flagged &= keep_smallest(scores, weights, kept_mass(weights.sum(), bound)) == 0
+    if form.judge == "labels":
+        labels = history.targets[:, 0].long().masked_fill(~known, -1)
+        flagged &= ranks_within(labels, scores) >= SMALL_CLASS
+    weights = (~flagged).float()
+    if soft and bound != 0:
+        weights = torch.where(scores < 0, torch.sigmoid(-_SHARPNESS * scores), weights)
+    broken = history.broken
+    return scores.masked_fill(broken, torch.inf), weights * ~broken, flagged | broken

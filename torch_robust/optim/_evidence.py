@@ -1,0 +1,143 @@
+"""``contamination="auto"``: which rows of a stream to drop, though none is known by its index.
+
+A window of rows goes before the tracker's judges, each time that the rows so far have doubled. What
+they find in it says how many of the largest losses to drop from the batches that follow.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._core.numeric import positive
+from .._core.select import quantile
+from .._judges.network.sample import narrowed, ranks_within, sample_size
+from .._training.findings import Rows, judge
+from .._training.summaries import Form, labels_in, summarize
+from ._reading import targets_of
+
+_FIRST_WINDOW, _LONGEST_WAIT = 256, 2**18  # rows
+_RECENT, _RECENT_PER_CLASS = 1024, 16  # rows among which a loss is ranked
+_TYPICAL = 32  # least rows that give the typical size of a gradient
+_FEW, _ENORMOUS = 0.02, 100.0  # under this share, wild values must be this many times the typical
+_MOST_OF_CLASS = 0.9
+_UNSURE = 0.5  # over the root of a window's rows, about the standard error of its share
+
+
+@dataclass
+class Evidence:
+    """What was found, and the rows on their way to the judges.
+
+    Attributes:
+        seen: rows so far.
+        due: the count at which the window is next judged.
+        window: blocks of summaries, features and sizes of the loss.
+        recent: the latest rows' classes and sizes.
+        level: each class's corrupt share, or for values the size beyond which a row is wild.
+        share: the highest share of wrong labels in any window.
+    """
+
+    seen: int = 0
+    due: int = _FIRST_WINDOW
+    window: list[list[Tensor]] = field(default_factory=list)
+    recent: Tensor | None = None
+    level: Tensor | None = None
+    share: float = 0.0
+
+    def keep(self, form: Form, features: Tensor, outputs: Tensor, slopes: Tensor) -> Tensor:
+        """Whether to keep each of a batch's finite rows."""
+        if form.targets == "values":
+            outputs, targets = outputs * 0, self._in_typical_sizes(slopes)
+            groups, sizes = None, torch.linalg.vector_norm(targets, dim=1)
+        else:
+            targets = targets_of(form, outputs, slopes)
+            groups, sizes = _groups_and_losses(form, outputs, targets)
+        self.seen, size = (
+            self.seen + len(sizes),
+            sample_size(form.classes * (form.judge == "labels")),
+        )
+        if self.seen > self.due - size:
+            running, labels, usable, _ = summarize(form, outputs, targets)
+            parts = [running, labels, narrowed(features), usable & slopes.any(1), sizes]
+            self.window.append([part.clone() for part in parts])
+        if self.seen >= self.due:
+            self._judge(
+                form,
+                *(
+                    torch.cat([p.to(sizes.device) for p in parts])
+                    for parts in zip(*self.window, strict=True)
+                ),
+            )
+            self.window, self.due = [], self.seen + min(self.seen, _LONGEST_WAIT)
+        if self.level is None:
+            return torch.ones_like(sizes, dtype=torch.bool)
+        level = self.level = self.level.to(sizes)
+        if groups is None:
+            return sizes < level
+        length = max(_RECENT, _RECENT_PER_CLASS * len(level))
+        everyone, losses = self._remember(torch.stack([groups.to(sizes), sizes]), length)
+        counts = torch.zeros_like(level).index_add_(0, everyone.long(), torch.ones_like(losses))
+        ranks = ranks_within(everyone, -losses)[-len(sizes) :]
+        return ranks + 0.5 > (level * counts)[groups]
+
+    def _remember(self, columns: Tensor, length: int) -> Tensor:
+        """The batch's ``(q, n)`` columns, after as many earlier ones as make up ``length``."""
+        joined = (
+            columns if self.recent is None else torch.cat([self.recent.to(columns), columns], 1)
+        )
+        self.recent = joined[:, -max(length, columns.shape[1]) :]
+        return self.recent
+
+    def _in_typical_sizes(self, slopes: Tensor) -> Tensor:
+        """Residuals shrink as the network learns, and a gradient scaler changes their units."""
+        slopes = slopes * len(slopes)
+        sizes = self._remember(slopes.abs().amax(1)[None], _TYPICAL)[0]
+        return (slopes / positive(quantile(sizes, sizes.sign(), 0.5))).clamp_(-1e9, 1e9)
+
+    def _judge(self, form: Form, *window: Tensor) -> None:
+        running, targets, features, usable, sizes = window
+        rows = Rows(form, running, targets, features, usable.to(sizes))
+        finding = judge(rows, presumed=self.level is not None and form.targets != "values")
+        flagged = rows.weights * (finding.scores > 0)
+        if finding.poison is not None:  # a loss does not show it
+            flagged *= ~finding.poison
+        self.level = None
+        if form.targets == "values":
+            wild, sound = (
+                quantile(sizes, flagged, 0.1),
+                quantile(sizes, rows.weights - flagged, 0.99),
+            )
+            if bool((flagged.sum() > _FEW * usable.sum()) | (flagged.any() & (wild > _ENORMOUS))):
+                self.level = (wild * sound).sqrt()
+        elif finding.corrupt:
+            groups, last = rows.labels, form.classes if form.judge == "labels" else 1
+            chances = finding.scores.sigmoid() * rows.weights if form.judge == "labels" else flagged
+            wrong, total = (
+                sizes.new_zeros(last + 1).index_add_(0, groups, w) for w in (chances, rows.weights)
+            )
+            # A network hides more of the noise with each pass, so the highest share so far stands.
+            count = max(float(total.sum()), 1)
+            share = float(wrong.sum()) / count
+            self.share = max(self.share, share - _UNSURE / count**0.5)
+            missed = max(self.share - share, 0) / max(1 - share, 1e-6)
+            level = (wrong + missed * (total - wrong)) / total.clamp_min(1)
+            self.level = level.clamp_max_(_MOST_OF_CLASS)
+
+    def state(self) -> dict[str, Any]:
+        return vars(self) | {"window": [[*block] for block in self.window]}
+
+
+def _groups_and_losses(form: Form, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows are ranked within their class. Those without a label are the last group."""
+    labels, given = labels_in(form, targets)
+    if form.targets == "classes":
+        losses = -outputs.log_softmax(1).gather(1, labels)[:, 0]
+    else:
+        losses = F.softplus(outputs * (1 - 2 * labels)).sum(1)
+    if form.judge == "labels":
+        return labels[:, 0].masked_fill(~given[:, 0], form.classes), losses
+    return (~given[:, 0]).long(), losses
