@@ -20,8 +20,7 @@ def error_after_training(tracker):
             predictions = head(features)[:, 0]
             losses = (predictions - y[rows]).square()
             if tracker:
-                tracker.observe(rows, predictions, y[rows], features)
-                losses = losses * tracker.weights[rows]
+                losses = losses * tracker.observe(rows, predictions, y[rows], features)
             optimizer.zero_grad()
             losses.mean().backward()
             optimizer.step()

@@ -134,6 +134,19 @@ def callbacks():
         assert torch.equal(*everyone)
 
 
+def optimizers():
+    x, y, *_ = regression(400, 4)
+    model = nn.parallel.DistributedDataParallel(head := nn.Linear(4, 1).double())
+    optimizer = tr.optim.Torrent(model.parameters(), contamination=0.3, update="hyb", head=head)
+    rows = slice(dist.get_rank(), None, 2)
+    for _ in range(10):
+        optimizer.step(lambda: (model(x[rows])[:, 0] - y[rows]).square())
+    everyone = [None, None]
+    dist.all_gather_object(everyone, head.weight.detach())
+    assert torch.equal(*everyone)
+    assert_close(head.weight[0].detach(), tr.fit(x, y).coef, rtol=0, atol=0.05)
+
+
 if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
     for name in sys.argv[1:]:

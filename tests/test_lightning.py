@@ -158,7 +158,7 @@ def twice(self, batch):
     ("overrides", "batches", "message"),
     [
         ({}, DataLoader(ChainDataset([])), "IterableDataset"),
-        ({}, DataLoader(ROWS, batch_sampler=[[0, 1]]), "batch_sampler"),
+        ({}, DataLoader(ROWS, batch_size=None), "batch_size=None"),
         ({}, loader(num_workers=1, in_order=False), "in_order"),
         ({}, [loader(), loader()], "one torch DataLoader"),
         ({}, loader(ROWS.tensors[0]), "unpack"),

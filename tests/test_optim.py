@@ -1,9 +1,10 @@
 import copy
 import gc
+import pickle
 
 import pytest
 import torch
-from planted import binary, classes, least_squares, randn, regression, reloaded, unit
+from planted import binary, classes, f1, least_squares, randn, regression, reloaded, unit
 from torch import nn
 from torch.nn import functional as F
 from torch.testing import assert_close
@@ -238,3 +239,99 @@ def test_the_filter_finds_one_large_cluster():
     optimizer = tr.optim.Filtered(torch.optim.SGD(model.parameters(), 0.1), model, 0.35)
     model(x).mean().backward()
     assert optimizer.weights[:500].mean() < 0.1
+
+
+CLASSIFIERS = {
+    "Filtered": lambda m, rate: tr.optim.Filtered(torch.optim.SGD(m.parameters(), 0.3), m, rate),
+    "RobustAccel": lambda m, rate: tr.optim.RobustAccel(m.parameters(), m, 0.1, contamination=rate),
+    "Torrent": lambda m, rate: tr.optim.Torrent(m.parameters(), 0.3, contamination=rate),
+    "Torrent, head": lambda m, rate: tr.optim.Torrent(
+        m.parameters(), 0.3, contamination=rate, head=m
+    ),
+}
+
+
+def losses_of(outputs, y):
+    if y.is_floating_point():
+        return 0.3 * (outputs[:, 0] - y).square()
+    if outputs.shape[1] == 1:
+        return F.binary_cross_entropy_with_logits(outputs[:, 0], y.double(), reduction="none")
+    return F.cross_entropy(outputs, y, reduction="none", label_smoothing=0.05)
+
+
+def epochs(model, optimizer, x, y, count, batch=100):
+    """Each epoch's weights."""
+    weights = torch.ones(count, len(y))
+    for epoch in range(count):
+        for rows in randn(len(y), seed=epoch).argsort().split(batch):
+            optimizer.zero_grad()
+            losses = losses_of(model(x[rows]), y[rows])
+            (optimizer.trim(losses) if hasattr(optimizer, "trim") else losses.mean()).backward()
+            optimizer.step()
+            weights[epoch, rows] = optimizer.weights.float()
+    return weights
+
+
+@pytest.mark.parametrize("name", CLASSIFIERS)
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_rate_spares_a_small_class(name, outputs):
+    y = (torch.arange(1000) < 50).long()
+    x, recalls = randn(1000, 4) + 3 * y[:, None] * torch.eye(4)[0], []
+    for rate in (0, 0.1):
+        weights = epochs(model := linear(4, outputs), CLASSIFIERS[name](model, rate), x, y, 12)
+        recalls.append(F.pad(model(x[:50]), (2 - outputs, 0)).argmax(1).double().mean())
+    assert recalls[1] > recalls[0] - 0.05 > 0.3
+    assert weights[-1, 50:].mean() < 0.97
+
+
+@pytest.mark.parametrize("name", CLASSIFIERS)
+@pytest.mark.parametrize("share", [0, 0.3])
+@pytest.mark.parametrize("task", ["classes", "sigmoid", "values"])
+def test_auto_drops_the_corrupt_rows_and_no_others(name, share, task):
+    k = {"classes": 4, "sigmoid": 2}.get(task)
+    x, y, _, bad = classes(1000, 6, k, share=share) if k else regression(1000, 6, share=share)
+    model = linear(6, 4 if k == 4 else 1)
+    weights = epochs(model, CLASSIFIERS[name](model, "auto"), x, y, 4)
+    assert f1(weights[-1] == 0, bad) > 0.9 if share else weights.all()
+
+
+@pytest.mark.parametrize("name", CLASSIFIERS)
+@pytest.mark.parametrize("rate", ["auto", 0.2])
+def test_copies_and_resumed_runs_go_on_as_the_original(name, rate, tmp_path):
+    x, y, *_ = classes(700, 4, 3)
+    runs = [(model := linear(4, 3), CLASSIFIERS[name](model, rate))]
+    epochs(*runs[0], x, y, 1)
+    runs += [copy.deepcopy(runs[0]), pickle.loads(pickle.dumps(runs[0]))]
+    runs.append((twin := copy.deepcopy(model), CLASSIFIERS[name](twin, 0.0)))
+    runs[-1][1].load_state_dict(reloaded(runs[0][1].state_dict(), tmp_path))
+    weights = [epochs(*run, x, y, 1) for run in runs]
+    assert not weights[0].all() and all(torch.equal(weights[0], other) for other in weights)
+    assert all(torch.equal(model.weight, other.weight) for other, _ in runs)
+
+
+@pytest.mark.parametrize("name", CLASSIFIERS)
+def test_small_and_empty_batches(name):
+    optimizer = CLASSIFIERS[name](model := linear(), 0.1)
+    x, y = DATA.x[59:64], DATA.y[59:64]
+    assert (epochs(model, optimizer, x, y, 1)[0] == 0).tolist() == DATA.bad[59:64].tolist()
+    epochs(model, optimizer, x[:0], y[:0], 1)
+    assert len(optimizer.weights) == 0 and model.weight.isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["Filtered", "RobustAccel", "Torrent, head"])
+def test_a_newer_optimizer_takes_the_head(name):
+    old = CLASSIFIERS["Filtered"](model := linear(), 0.3)
+    new = CLASSIFIERS[name](model, 0.1)
+    train(model, new, 1)
+    assert len(old.weights) == 0 and new.weights.sum() == 270
+
+
+def test_the_filter_leaves_no_trace_in_eval_mode_or_in_a_copy():
+    model, x = linear(), DATA.x.clone().requires_grad_()
+    nn.init.ones_(model.weight)
+    handle = model.register_forward_hook(print)
+    optimizer = CLASSIFIERS["Filtered"](model, 0.3)
+    assert [*copy.deepcopy(model)._forward_hooks.values()] == [print]
+    handle.remove()
+    model.eval()(x).sum().backward()
+    assert x.grad.all() and len(optimizer.weights) == 0

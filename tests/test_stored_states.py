@@ -2,11 +2,13 @@
 
 import pytest
 import torch
-from planted import LOSSES, for_loss, reloaded
+from planted import LOSSES, f1, for_loss, reloaded
 from stored import FOLDER, FORMAT_VERSION, OPTIMIZERS, revive
 from torch.testing import assert_close
+from trainers import DATA, loader, module, trainer
 
 import torch_robust as tr
+from torch_robust.lightning import RobustFilter
 
 STAMPED = ["Fit", "ARFit", "RowTracker", "RobustFilter", *OPTIMIZERS]
 
@@ -43,3 +45,24 @@ def test_a_fit_of_version_1_does_not_claim_to_know_what_it_found():
     fit = tr.Fit.from_state_dict(fixture(1)["states"]["Fit"])
     assert fit.found == "outliers" and fit.distance.isnan() and "found outliers\n" in fit.summary()
     assert tr.Fit.from_state_dict(fit.state_dict()).summary() == fit.summary()
+
+
+def test_a_lightning_checkpoint_of_version_1_resumes():
+    model, callback = module(), RobustFilter()
+    trainer(callback).fit(model, loader(), ckpt_path=FOLDER / "run-1.ckpt", weights_only=True)
+    assert len(model.seen) == 4 * 16 and DATA.bad[torch.cat(model.seen)].float().mean() < 0.04
+    assert f1(callback.outliers, DATA.bad) > 0.93 and callback.tracker.epoch == 8
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_tracker_of_values_goes_on(version):
+    saved, tracker = fixture(version), tr.RowTracker(40, scoring="loss")
+    tracker.load_state_dict(saved["states"]["RowTracker"])
+    tracker.observe(range(40), saved["y"] * 0, saved["y"])
+    tracker.update()
+    assert_close(tracker.scores, saved["results"]["RowTracker"][0])
+
+
+def test_a_head_that_was_saved_whole_under_an_optimizer_of_version_1():
+    head, x = torch.load(FOLDER / "whole-1.pt", weights_only=False), torch.ones(2, 3)
+    assert_close(head(x), x @ head.weight.T + head.bias)

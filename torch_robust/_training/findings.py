@@ -69,6 +69,6 @@ def judge(rows: Rows, presumed: bool) -> Finding:
     if rows.form.judge == "values":
         return _judge_values(rows)
     if rows.form.judge == "agreement":
-        return judge_agreement(*rows.running.T, rows.weights, presumed)
+        return judge_agreement(rows.running[:, 0], rows.running[:, 1], rows.weights, presumed)
     k = rows.form.classes
     return judge_labels(rows.running, rows.features, rows.labels, rows.weights, k, presumed)

@@ -68,8 +68,8 @@ class History:
         old = vars(self)
         if self.running.shape[1] == 0:
             old = old | {"running": seen.running, "targets": seen.targets}
-        momentum = min(_MOMENTUM[form.judge], (epoch - 1) / (epoch + 1))
-        momentum = (momentum ** (epoch - self.seen).float() * (self.seen > 0))[:, None]
+        fading = min(_MOMENTUM[form.judge], (epoch - 1) / (epoch + 1))
+        momentum = (fading ** (epoch - self.seen).float() * (self.seen > 0))[:, None]
         if form.judge == "labels":
             labels = seen.targets[:, 0].long()
             running = blended(seen.running, old["running"], momentum, labels, form.classes)

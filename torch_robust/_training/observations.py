@@ -79,8 +79,8 @@ class Observations:
         form = self.form = self.form or guess_form(outputs, targets, self.task)
         if (outputs.shape[-1], outputs.ndim > 2) != form[1:]:
             raise ValueError(
-                f"the outputs have shape {tuple(batches[0][0].shape)}, unlike the earlier ones with "
-                f"{form.outputs} columns; use a new tracker for another head"
+                f"the outputs have shape {tuple(batches[0][0].shape)}, unlike the earlier ones "
+                f"with {form.outputs} columns; use a new tracker for another head"
             )
         with torch.no_grad(), full_precision(outputs.device):
             *columns, labelled, finite = summarize(form, outputs, targets)

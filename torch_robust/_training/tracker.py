@@ -168,7 +168,7 @@ class RowTracker:
             # A row that was not seen has no features, and keeps its score.
             present = history.seen > 0 if seen.features is None else seen.usable
             rows = Rows(form, history.running, history.targets, seen.features, present.float())
-            settled = self._corrupt and self._has_settled(seen)
+            settled = self._corrupt and self._has_settled()
             spectral = self.scoring == "spectral"
             search = is_power_of(4, self.epoch + 1) or self.epoch + 1 == self._epochs or spectral
             history, self._corrupt = reviewed(history, rows, settled, spectral, search)
@@ -176,13 +176,13 @@ class RowTracker:
         self.epoch += 1
         self.task = "regression" if form.targets == "values" else "classification"
         self._behind = bool(newcomers)
-        dropping = self._has_settled(seen) and self.epoch >= (self._warmup or 0)
+        dropping = self._has_settled() and self.epoch >= (self._warmup or 0)
         soft = self.mode == "reweight" and self._corrupt
         results = decide(history, form, self._bound if dropping else 0, soft)
         self.scores, self.weights, self.outliers = (result.cpu() for result in results)
         self._history = history.to("cpu")
 
-    def _has_settled(self, seen: Seen) -> bool:
+    def _has_settled(self) -> bool:
         """Early predictions alone mistake the hard rows for noise, so their count has to settle."""
         form = self._observed.form
         if self.scoring != "loss" or self._warmup is not None or not form or form.judge != "labels":
@@ -200,6 +200,16 @@ class RowTracker:
                 self, name, torch.nn.functional.pad(getattr(self, name), (0, count), value=value)
             )
 
+    @property
+    def _labels(self) -> Tensor:
+        """Each row's class, or -1 if it has no single one or has not been judged."""
+        history = self._history
+        if history.targets.shape[1] == 0:
+            return history.guess
+        return (
+            history.targets[:, 0].long().masked_fill((history.guess < 0) | (history.seen == 0), -1)
+        )
+
     def _columns(self) -> dict[str, Tensor]:
         columns = {
             "index": torch.arange(self.num_rows, device="cpu"),
@@ -207,10 +217,9 @@ class RowTracker:
             "weight": self.weights,
             "outlier": self.outliers.long(),
         }
-        history = self._history
-        if bool((history.guess >= 0).any()):
-            columns["label"] = history.targets[:, 0].long().masked_fill(history.seen == 0, -1)
-            columns["suggested_label"] = history.guess.masked_fill(history.seen == 0, -1)
+        if bool(((labels := self._labels) >= 0).any()):
+            columns["label"] = labels
+            columns["suggested_label"] = self._history.guess.masked_fill(labels < 0, -1)
         return columns
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

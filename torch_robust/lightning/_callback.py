@@ -23,7 +23,7 @@ from .._training.tracker import RowTracker, check_settings
 from ._calls import Call
 from ._identity import Identity, source_indices
 from ._namespaces import Callback
-from ._sampler import Batch, TrackingSampler, check_loader, with_sampler
+from ._sampler import Batch, Plan, TrackingSampler, check_loader, with_sampler
 from ._scoring import Scorer
 from ._spawn import CALLBACKS, send_back
 from ._step import Watcher
@@ -186,11 +186,13 @@ class RobustFilter(Callback):
         elif sources is not None:
             self._identity = Identity.first(sources)
 
-    def _begin_epoch(self) -> tuple[Tensor, int]:
+    def _begin_epoch(self) -> Plan:
         self._identify()
         # A row that is not finite gives NaN gradients even at weight 0, so it always goes.
         dropped = self.outliers if self.mode == "filter" else self.scores.isposinf()
-        return dropped, self.tracker.epoch * 1009 + self._rank
+        return Plan(
+            dropped, self._by_index(self.tracker._labels), self.tracker.epoch * 1009 + self._rank
+        )
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._undo.close()
@@ -202,7 +204,7 @@ class RobustFilter(Callback):
         check_loader(trainer.train_dataloader)
 
     def _targets_of(self, targets: Any, indices: Tensor) -> Tensor | None:
-        """``None`` for a batch whose rows cannot be told, as it is empty or its loader lost some."""
+        """``None`` for a batch that is empty, or whose loader lost some of its rows."""
         if not isinstance(targets, Tensor) or targets.ndim == 0:
             raise ValueError(
                 f"RobustFilter found a {type(targets).__name__} as the targets; pass "
@@ -284,7 +286,9 @@ class RobustFilter(Callback):
         loader = over_batches(self._loader, [indices.tolist() for indices in batches])
         with self._scorer.session():
             for indices, batch in zip(batches, loader, strict=True):
-                call, targets = (None, None) if batch is None else self._scorer.score(batch)
+                if batch is None:
+                    continue
+                call, targets = self._scorer.score(batch)
                 if call is not None and self._targets_of(targets, indices) is not None:
                     self._observe(indices, call, targets)
 

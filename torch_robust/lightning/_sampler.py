@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 
+from .._judges.network.sample import ranks_within
+
 
 def check_loader(loader: Any) -> DataLoader[Any]:
     """Refuse a loader whose batches cannot be traced to dataset indices."""
@@ -47,13 +49,29 @@ def _as_indices(indices: Iterable[Any]) -> Tensor:
         ) from None
 
 
-def _replaced(order: Tensor, dropped: Tensor, generator: torch.Generator) -> Tensor:
-    """Stand-ins come from the same draw, so a weighted sampler keeps its proportions."""
-    gone = dropped[order]
+class Plan(NamedTuple):
+    """By dataset index, the rows to drop and their classes, if any; and the epoch's seed."""
+
+    dropped: Tensor
+    classes: Tensor
+    seed: int
+
+
+def _replaced(order: Tensor, plan: Plan, generator: torch.Generator) -> Tensor:
+    """Stand-ins come from the same draw, so a weighted sampler keeps its proportions.
+
+    They are of the dropped rows' classes as long as those last. Hard classes lose the most rows,
+    and would otherwise fall behind.
+    """
+    gone = plan.dropped[order]
     if not 0 < (count := int(gone.sum())) < len(order):
         return order
     pool = order[~gone][torch.randperm(len(order) - count, generator=generator, device="cpu")]
-    return order.masked_scatter(gone, pool.repeat(-(-count // len(pool))))
+    wanted, (offered, by_class) = plan.classes[order[gone]], plan.classes[pool].sort(stable=True)
+    places = torch.searchsorted(offered, wanted) + ranks_within(wanted, wanted)
+    left = places < torch.searchsorted(offered, wanted, right=True)
+    anyone = pool.flip(0).repeat(-(-count // len(pool)))[:count]
+    return order.masked_scatter(gone, pool[by_class[places * left]].where(left, anyone))
 
 
 class TrackingSampler:
@@ -65,10 +83,10 @@ class TrackingSampler:
 
     Args:
         batches: the user's batch sampler.
-        begin: called as each epoch begins, for the dropped rows and a seed.
+        begin: called as each epoch begins.
     """
 
-    def __init__(self, batches: Any, begin: Callable[[], tuple[Tensor, int]]) -> None:
+    def __init__(self, batches: Any, begin: Callable[[], Plan]) -> None:
         self._batches, self._begin = batches, begin
         self.is_plain = type(batches) is BatchSampler
         self.queue: deque[Batch] = deque()
@@ -83,12 +101,12 @@ class TrackingSampler:
     def __iter__(self) -> Iterator[list[int]]:
         # Lazy, like the samplers that it wraps, so the random state is used at the same moment.
         queue = self.queue = deque()
-        dropped, seed = self._begin()
-        generator = torch.Generator(device="cpu").manual_seed(seed)
+        plan = self._begin()
+        generator = torch.Generator(device="cpu").manual_seed(plan.seed)
         groups = [[*self._batches]] if self.is_plain else ([batch] for batch in self._batches)
         for group in groups:
             drawn, sizes = _as_indices(chain.from_iterable(group)), [*map(len, group)]
-            loaded = _replaced(drawn, dropped, generator)
+            loaded = _replaced(drawn, plan, generator)
             for batch in map(Batch, drawn.split(sizes), loaded.split(sizes)):
                 queue.append(batch)
                 yield batch.loaded.tolist()

@@ -32,7 +32,8 @@ class _Stop:
 
     def on_forward(self, module: nn.Module, features: Any, output: Any) -> Tensor | None:
         if module is not self._head:
-            return self.trace(output, last=False)
+            self.trace(output, last=False)
+            return None
         self.call = Call(features, output)
         if not self.pooled:
             raise _Reached

@@ -135,7 +135,7 @@ class RobustAccel(Optimizer):
             self.state[param].update(zip(_VECTORS, (v.clone() for v in kept), strict=True))
 
     def remove(self) -> None:
-        """Take the filter off the head. So does deleting this, or making a newer optimizer for it."""
+        """Take the filter off the head. So does deleting this, or a newer optimizer on it."""
         self._filter.remove()
 
     def state_dict(self) -> dict[str, Any]:

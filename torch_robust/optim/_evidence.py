@@ -23,9 +23,9 @@ from ._reading import targets_of
 _FIRST_WINDOW, _LONGEST_WAIT = 256, 2**18  # rows
 _RECENT, _RECENT_PER_CLASS = 1024, 16  # rows among which a loss is ranked
 _TYPICAL = 32  # least rows that give the typical size of a gradient
-_FEW, _ENORMOUS = 0.02, 100.0  # under this share, wild values must be this many times the typical
+_FEW = 0.02  # corrupt share, under which dropping by the losses would hit mostly clean rows
+_ENORMOUS = 100.0  # times the typical gradient, from which even a few wild values go
 _MOST_OF_CLASS = 0.9
-_UNSURE = 0.5  # over the root of a window's rows, about the standard error of its share
 
 
 @dataclass
@@ -105,8 +105,8 @@ class Evidence:
         flagged = rows.weights * (finding.scores > 0)
         if finding.poison is not None:  # a loss does not show it
             flagged *= ~finding.poison
-        self.level = None
         if form.targets == "values":
+            self.level = None
             wild, sound = (
                 quantile(sizes, flagged, 0.1),
                 quantile(sizes, rows.weights - flagged, 0.99),
@@ -114,18 +114,24 @@ class Evidence:
             if bool((flagged.sum() > _FEW * usable.sum()) | (flagged.any() & (wild > _ENORMOUS))):
                 self.level = (wild * sound).sqrt()
         elif finding.corrupt:
-            groups, last = rows.labels, form.classes if form.judge == "labels" else 1
             chances = finding.scores.sigmoid() * rows.weights if form.judge == "labels" else flagged
-            wrong, total = (
-                sizes.new_zeros(last + 1).index_add_(0, groups, w) for w in (chances, rows.weights)
-            )
-            # A network hides more of the noise with each pass, so the highest share so far stands.
-            count = max(float(total.sum()), 1)
-            share = float(wrong.sum()) / count
-            self.share = max(self.share, share - _UNSURE / count**0.5)
-            missed = max(self.share - share, 0) / max(1 - share, 1e-6)
-            level = (wrong + missed * (total - wrong)) / total.clamp_min(1)
-            self.level = level.clamp_max_(_MOST_OF_CLASS)
+            self.level = self._class_shares(rows, chances)
+
+    def _class_shares(self, rows: Rows, chances: Tensor) -> Tensor | None:
+        """A network hides more of the noise with each pass, so the highest share so far stands."""
+        last = rows.form.classes if rows.form.judge == "labels" else 1
+        wrong, total = (
+            chances.new_zeros(last + 1).index_add_(0, rows.labels, w)
+            for w in (chances, rows.weights)
+        )
+        count = max(float(total.sum()), 1)
+        share, error = float(wrong.sum()) / count, 0.5 / count**0.5
+        if self.level is None and share - 2 * error < _FEW:
+            return None
+        self.share = max(self.share, share - error)
+        missed = max(self.share - share, 0) / max(1 - share, 1e-6)
+        level = (wrong + missed * (total - wrong)) / total.clamp_min(1)
+        return level.clamp_max_(_MOST_OF_CLASS)
 
     def state(self) -> dict[str, Any]:
         return vars(self) | {"window": [[*block] for block in self.window]}

@@ -73,7 +73,7 @@ class Filtered(Optimizer):
         self.optimizer.add_param_group(param_group)
 
     def remove(self) -> None:
-        """Take the filter off the head. So does deleting this, or making a newer optimizer for it."""
+        """Take the filter off the head. So does deleting this, or a newer optimizer on it."""
         self._filter.remove()
 
     def state_dict(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -56,6 +57,9 @@ def targets_of(form: Form, outputs: Tensor, slopes: Tensor) -> Tensor:
     return targets.masked_fill_(~slopes.any(1, keepdim=True), UNLABELLED)
 
 
-def classes_of(form: Form, slopes: Tensor) -> Tensor:
+def classes_of(form: Form, outputs: Tensor, slopes: Tensor) -> Tensor:
     """Each row's class. Of tags, it is the one that is pulled up hardest, or 0 for none."""
-    return (slopes if form.targets == "classes" else F.pad(slopes, (1, 0))).argmin(1)
+    targets = targets_of(form, outputs, slopes).clamp_min_(0)
+    if form.targets == "classes":
+        return targets[:, 0].long()
+    return F.pad(slopes.masked_fill(targets == 0, torch.inf), (1, 0), value=1e30).argmin(1)

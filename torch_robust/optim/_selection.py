@@ -64,7 +64,7 @@ class Selection:
         kept = trim(self.quota(len(slopes)))
         if self._form is None or self._form.targets == "values":
             return kept
-        return self._spare(self._form, kept, slopes)
+        return self._spare(self._form, kept, outputs, slopes)
 
     def _learn_form(self, outputs: Tensor, slopes: Tensor) -> None:
         """Only the first few rows are read back to the host."""
@@ -76,12 +76,12 @@ class Selection:
         if len(self._first) >= LEAST_ROWS:
             self._form, self._first = form_of(*self._first.unbind(1)), None
 
-    def _spare(self, form: Form, kept: Tensor, slopes: Tensor) -> Tensor:
+    def _spare(self, form: Form, kept: Tensor, outputs: Tensor, slopes: Tensor) -> Tensor:
         """Give back what a class lost beyond its allowance, the mildest gradients first.
 
         A class that is not learned yet has the most outlying gradients, and would never be learned.
         """
-        classes, used = classes_of(form, slopes), slopes.any(1).to(kept)
+        classes, used = classes_of(form, outputs, slopes), slopes.any(1).to(kept)
         sizes = kept.new_zeros(form.outputs + 1).index_add_(0, classes, used)
         counts = self._counts = sizes if self._counts is None else self._counts.to(sizes) + sizes
         size = counts * counts.sign().sum() / positive(_SMALL * counts.sum())
