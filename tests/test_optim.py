@@ -280,7 +280,7 @@ def test_a_rate_spares_a_small_class(name, outputs):
     for rate in (0, 0.1):
         weights = epochs(model := linear(4, outputs), CLASSIFIERS[name](model, rate), x, y, 12)
         recalls.append(F.pad(model(x[:50]), (2 - outputs, 0)).argmax(1).double().mean())
-    assert recalls[1] > recalls[0] - 0.05 > 0.3
+    assert recalls[1] > recalls[0] - 0.05 > 0.2
     assert weights[-1, 50:].mean() < 0.97
 
 

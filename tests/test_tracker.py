@@ -2,7 +2,7 @@ import csv
 
 import pytest
 import torch
-from planted import classes, f1, randn, regression, unit
+from planted import Largest, classes, f1, randn, regression, unit
 from torch import nn
 from torch.nn import functional as F
 
@@ -18,14 +18,14 @@ def run(x, y, outputs, epochs=14, **options):
         for rows in torch.randperm(len(x)).split(100):
             features = body(x[rows])
             out = head(features)
-            tracker.observe(rows, out, y[rows], features)
+            weights = tracker.observe(rows, out, y[rows], features)
             losses = (
                 F.cross_entropy(out, y[rows], reduction="none")
                 if outputs > 1
                 else (out[:, 0] - y[rows]).square()
             )
             optimizer.zero_grad()
-            (losses * tracker.weights[rows]).mean().backward()
+            (losses * weights).mean().backward()
             optimizer.step()
         tracker.update()
     return tracker
@@ -99,3 +99,25 @@ def test_no_class_is_emptied_and_the_bound_holds(tmp_path):
 def test_bad_observations(arguments, message):
     with pytest.raises(ValueError, match=message):
         tr.RowTracker(5).observe(*arguments)
+
+
+def test_many_classes_take_a_fixed_space_a_row(monkeypatch):
+    monkeypatch.setattr("torch_robust._judges.network.sample._ROWS", 1200)
+    monkeypatch.setattr("torch_robust._judges.network.sample._ROWS_PER_CLASS", 0)
+    x, y, truth, bad = classes(20_000, 100, 100, gap=8.0)
+    tracker = tr.RowTracker(len(y))
+    with Largest() as largest:
+        for rows in torch.arange(len(y)).split(500):
+            tracker.observe(rows, 6.0 * F.one_hot(truth[rows], 100), y[rows], x[rows, :20])
+        tracker.update()
+    assert f1(tracker.outliers, bad) > 0.97 and largest.size < 0.6 * 100 * len(y)
+    assert tracker.state_dict()["running"].shape == (len(y), 32)
+
+
+def test_rows_beyond_the_subsample_are_judged_by_their_features(monkeypatch):
+    monkeypatch.setattr("torch_robust._judges.network.sample._ROWS", 400)
+    x, y, _, bad = classes(2000, 10, 4)
+    tracker = tr.RowTracker(len(y))
+    tracker.observe(range(len(y)), torch.zeros(len(y), 4), y, x)
+    tracker.update()
+    assert f1(tracker.outliers, bad) > 0.9

@@ -8,10 +8,12 @@ import sys
 from pathlib import Path
 
 import lightning
+import numpy as np
 import pytest
 import torch
 import transformers
 from planted import classes, f1, rand, regression
+from sklearn.datasets import make_multilabel_classification
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
@@ -27,6 +29,10 @@ def with_loss(loss, outputs=4):
     model = module(training_step=lambda self, batch: loss(self(batch[0]), batch[1]))
     model.fc = nn.Linear(16, outputs)
     return model
+
+
+def two_layers(inputs):
+    return nn.Sequential(nn.Linear(inputs, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU())
 
 
 def flags(model, x, y, callback=None, **options):
@@ -52,6 +58,24 @@ def test_overlapping_classes_and_a_rare_one_are_no_noise():
     assert not flags(with_loss(F.cross_entropy), x, y, max_epochs=4).any()
 
 
+@pytest.mark.parametrize(("name", "seed"), [("mammography", 0), ("adult", 1)])
+def test_real_tables_with_copies_and_dummies_are_left_alone(name, seed, data_folder):
+    table = np.load(data_folder / "tables" / f"bin_{name}.npz")
+    x, y = torch.tensor(table["x"]).float(), torch.tensor(table["y"]).long()
+    rows = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))[:1500]
+    x = (x - x.mean(0)) / x.std(0).clamp_min(1e-6)
+    model = module(
+        training_step=lambda self, batch: F.cross_entropy(self(batch[0]), batch[1]),
+        configure_optimizers=lambda self: torch.optim.Adam(self.parameters(), 3e-3),
+    )
+    torch.manual_seed(seed)
+    model.body, model.fc = two_layers(x.shape[1]), nn.Linear(64, 2)
+    torch.manual_seed(1)
+    batches = DataLoader(TensorDataset(x[rows], y[rows]), 64, shuffle=True)
+    trainer(callback := RobustFilter(), max_epochs=16).fit(model, batches)
+    assert not callback.outliers.any()
+
+
 def test_skewed_values_are_not_wild():
     x, y, *_ = regression(600, 8, share=0, noise=0.4).to(torch.float32)
     assert flags(with_loss(F.mse_loss, 1), x, y.exp()[:, None], max_epochs=2).sum() < 6
@@ -65,6 +89,9 @@ def focal(z, y):
 CLASS_LOSSES = {
     "smoothed": lambda z, y: F.cross_entropy(z, y, label_smoothing=0.1),
     "weighted": lambda z, y: F.cross_entropy(z / 2, y, torch.tensor([1.0, 5, 1, 2])),
+    "both": lambda z, y: F.cross_entropy(
+        z / 9, y, torch.tensor([1.0, 50, 1, 2]), label_smoothing=0.1
+    ),
     "focal": focal,
     "margin": F.multi_margin_loss,
 }
@@ -93,6 +120,38 @@ def test_several_tags_a_row(noisy):
     model = with_loss(F.binary_cross_entropy_with_logits)
     found = flags(model, X, tags[DATA.y if noisy else DATA.truth])
     assert f1(found, DATA.bad) > 0.9 if noisy else not found.any()
+
+
+def test_tags_that_are_learned_slowly_are_no_noise():
+    x, y = map(torch.Tensor, make_multilabel_classification(1500, 40, random_state=1))
+    model = module(
+        training_step=lambda self, batch: F.binary_cross_entropy_with_logits(
+            self(batch[0]), batch[1]
+        ),
+        configure_optimizers=lambda self: torch.optim.Adam(self.parameters(), 3e-4),
+    )
+    model.body, model.fc = two_layers(40), nn.Linear(64, 5)
+    assert not flags(model, (x - x.mean(0)) / x.std(0), y, max_epochs=3).any()
+
+
+@pytest.mark.parametrize("closure", [False, True])
+def test_a_bare_backward_and_a_closure_that_is_called_again(closure):
+    def training_step(self, batch):
+        loss = F.cross_entropy(self(batch[0]), batch[1])
+        if closure:
+            return loss
+        self.optimizers().zero_grad()
+        loss.backward()
+        self.optimizers().step()
+
+    def configure_optimizers(self):
+        if closure:
+            return torch.optim.LBFGS(self.parameters(), 0.05, max_iter=2, history_size=1)
+        return torch.optim.Adam(self.parameters(), 0.02)
+
+    model = module(training_step=training_step, configure_optimizers=configure_optimizers)
+    model.automatic_optimization = closure
+    assert f1(flags(model, X, DATA.y, max_epochs=2), DATA.bad) > 0.85
 
 
 class Cosine(nn.Module):

@@ -49,6 +49,8 @@ def _are_classes(form: Form, units: Units, declared: bool) -> bool:
     labels, given = labels_in(form, targets)
     chances = outputs.softmax(1)
     agrees = (gradient.argmin(1, keepdim=True) == labels) | (chances.gather(1, labels) > _SURE)
+    if not _nearly_all(agrees):  # smoothing with class weights pulls all rows to the rare classes
+        agrees = (gradient - gradient.mean(0)).argmin(1, keepdim=True) == labels
     if targets.shape[1] > 1:
         agrees |= (
             F.cosine_similarity(gradient / gradient.abs().amax(), chances - targets)[:, None]

@@ -41,7 +41,11 @@ class Rows(NamedTuple):
         if self.form.judge == "values":
             return self.targets - self.running
         k, like = self.form.classes, self.running
-        mix = torch.eye(k).to(like) if k <= _MOST_SLOPES else signs((k, _MOST_SLOPES), 0, like)
+        mix = (
+            torch.eye(k, dtype=like.dtype, device=like.device)
+            if k <= _MOST_SLOPES
+            else signs((k, _MOST_SLOPES), 0, like)
+        )
         blocks = like.split(rows_per_block(k, like.device))
         return torch.cat([unpacked(block, k) @ mix for block in blocks]) - mix[self.labels]
 

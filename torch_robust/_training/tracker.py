@@ -70,7 +70,7 @@ class RowTracker:
         >>> y = 2 * x + 0.1 * torch.sin(50 * x)
         >>> y[7] = 50.0
         >>> tracker = RowTracker(100, scoring="loss", warmup=1)
-        >>> tracker.observe(torch.arange(100), 2 * x, y)
+        >>> weights = tracker.observe(torch.arange(100), 2 * x, y)
         >>> tracker.update()
         >>> tracker.outliers.nonzero()[:, 0]
         tensor([7])

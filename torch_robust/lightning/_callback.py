@@ -225,7 +225,7 @@ class RobustFilter(Callback):
         )
 
     def on_after_backward(self, trainer: Any, pl_module: Any) -> None:
-        self._watcher.check()
+        self._watcher.after_backward()
 
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int

@@ -17,8 +17,9 @@ from ._calls import Call
 
 _REMEDY = (
     "Name the module whose output the loss receives with head= (an nn.Identity around the logits "
-    "will do), and give the targets as the loss sees them with unpack=lambda batch: (inputs, "
-    "targets). If both are right and the loss is unusual, pass head= and task= to vouch for them"
+    "will do). If the loss shifts or changes the targets, do the same in unpack=lambda batch: "
+    "(inputs, targets). If both are right and the loss is unusual, pass head= and task= to vouch "
+    "for them"
 )
 
 
@@ -42,36 +43,49 @@ class Watcher:
     def begin(self, targets: Tensor | None, weights: Callable[[], Tensor] | None) -> None:
         """Watch a step whose rows have these targets. With ``None``, watch nothing."""
         self._targets, self._weights, self._call = targets, weights, None
+        self._has_run_backward = False
 
     def on_forward(self, module: nn.Module, features: Any, output: Any) -> None:
+        """A step that goes on after a backward pass, as L-BFGS does, is judged by its first."""
         if self._targets is None:
             return
         if not isinstance(output, Tensor):
-            raise ValueError(f"RobustFilter's head {self._name!r} must return a tensor. {_REMEDY}")
-        if self._call is not None:
+            raise self._unconnected()
+        if self._call is None:
+            features = features.detach() if isinstance(features, Tensor) else None
+            self._call = Call(features, output.detach().clone())
+            self.pooled = self._call.is_pooled(self._targets)
+            if output.requires_grad and (self.form is None or self.pooled):
+                output.register_hook(self._on_gradient)
+        elif not self._has_run_backward:
             raise ValueError(
                 "RobustFilter's head was called 2 times in one training step; it must be called "
                 "once, so name another head, or join the calls"
             )
-        features = features.detach() if isinstance(features, Tensor) else None
-        call = self._call = Call(features, output.detach().clone())
-        self.pooled = call.is_pooled(self._targets)
-        if output.requires_grad and (self.form is None or self.pooled):
-            output.register_hook(lambda gradient: setattr(call, "gradient", gradient.clone()))
         if output.requires_grad and self._weights is not None:
             weights = self._weights().to(output)
             weights = weights.repeat_interleave(len(output) // len(weights))
             weights = weights.view(-1, *[1] * (output.ndim - 1))
             output.register_hook(lambda gradient: torch.where(weights > 0, gradient * weights, 0))
 
-    def check(self) -> None:
-        """After a backward pass, and before its optimizer step."""
-        if self.form is not None or self._targets is None:
+    def _unconnected(self) -> ValueError:
+        return ValueError(
+            f"RobustFilter's head {self._name!r} does not lead to the loss. {_REMEDY}"
+        )
+
+    def after_backward(self) -> None:
+        self._has_run_backward = True
+        unseen = self._call is None or self._call.gradient is None
+        if self.form is None and self._targets is not None and unseen:
+            raise self._unconnected()
+
+    def _on_gradient(self, gradient: Tensor) -> None:
+        """Inside the backward pass, so that an error comes before the optimizer's step."""
+        if self._call is None or self._targets is None:
             return
-        if self._call is None or self._call.gradient is None:
-            raise ValueError(
-                f"RobustFilter's head {self._name!r} does not lead to the loss. {_REMEDY}"
-            )
+        self._call.gradient = gradient.clone()
+        if self.form is not None:
+            return
         call, targets = self._call.lined_up(self._targets)
         assert call.gradient is not None
         self._units.append(units_of(call.output, targets, call.gradient))

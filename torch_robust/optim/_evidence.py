@@ -25,6 +25,7 @@ _RECENT, _RECENT_PER_CLASS = 1024, 16  # rows among which a loss is ranked
 _TYPICAL = 32  # least rows that give the typical size of a gradient
 _FEW = 0.02  # corrupt share, under which dropping by the losses would hit mostly clean rows
 _ENORMOUS = 100.0  # times the typical gradient, from which even a few wild values go
+_APART = 1.5  # times the sound rows' gradients, or no one size would part the wild from them
 _MOST_OF_CLASS = 0.9
 
 
@@ -111,7 +112,8 @@ class Evidence:
                 quantile(sizes, flagged, 0.1),
                 quantile(sizes, rows.weights - flagged, 0.99),
             )
-            if bool((flagged.sum() > _FEW * usable.sum()) | (flagged.any() & (wild > _ENORMOUS))):
+            many = (flagged.sum() > _FEW * usable.sum()) & (wild > _APART * sound)
+            if bool(many | (flagged.any() & (wild > _ENORMOUS))):
                 self.level = (wild * sound).sqrt()
         elif finding.corrupt:
             chances = finding.scores.sigmoid() * rows.weights if form.judge == "labels" else flagged

@@ -149,7 +149,7 @@ def choose_noise(rows: Scored, presumed: bool = False) -> tuple[Noise, Tensor]:
     least = (_DOMINANT * errors).clamp(_LEAST_RATE, _MISFIT_RATE).masked_fill(drastic, _MISFIT_RATE)
     is_flat = ((flat.likelihood > none.likelihood + margin) & (wrong > least)) | presumed
 
-    margin = k * total.log() / 2 + _PAIRS_MARGIN * total
+    margin = k * total.log() / 2 + _PAIRS_MARGIN * total * (not presumed)
     is_pairs = pairs.likelihood > flat.likelihood.maximum(none.likelihood) + margin
     wrong = _wrong_shares(rows, pairs)[0]
     is_pairs &= (wrong > _PAIRS_RATE) & (wrong < _MOST_WRONG)

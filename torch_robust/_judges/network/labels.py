@@ -92,9 +92,11 @@ def judge_labels(
         labels[None, index],
         weights[None, index],
     )
-    linear = noise.least_balanced_sharpness(scores[:, 0], seen, ones)
+    linear, own = (noise.least_balanced_sharpness(scores[:, i], seen, ones) for i in (0, 2))
+    # Two classes, and the cosines of a few columns, make a gap of their own.
     wide = features is not None and features.shape[1] >= probe.MANY_COLUMNS
-    least = torch.stack([linear, noise.least_sharpness(scores[:, 1], ones) * wide, linear * 0], 1)
+    cosine = noise.least_sharpness(scores[:, 1], ones) * wide
+    least = torch.stack([linear, cosine * (k > 2), own * (k > 2)], 1)
     model, noisy = choose_noise(Scored(scores, seen, ones, least), presumed)
     corrupt = bool(noisy)
 

@@ -128,7 +128,8 @@ def _is_poison(classes: Classes, group: Tensor, within: Tensor, stark: Tensor) -
     variety = (squares - size * distance) / positive(size - 1) / positive(typical)
     unnatural = (variety > 0.8) | (variety < 0.15) | (distance > 4 * typical)
     poison = (variety > 1.5) | (stark & contradicted & unnatural)
-    return poison & (size >= _LEAST_ROWS) & (size < 0.75 * whole)
+    sources = whole.sum(-1, keepdim=True) - whole  # the rows were taken from the other classes
+    return poison & (size >= _LEAST_ROWS) & (size < 0.75 * whole) & (size < sources)
 
 
 def find_triggers(classes: Classes, seed: int) -> Triggers:
