@@ -13,6 +13,7 @@ from .._judges.network.chances import blended, packed
 from .observations import Seen
 from .summaries import Form
 
+_FORMERLY_DROPPED = 0.1  # share of the rows, more than formats 1 and 2 dropped from clean data
 _MOMENTUM = {"labels": 0.9, "agreement": 0.9, "values": 0.3}
 
 
@@ -95,7 +96,8 @@ def upgraded(state: Mapping[str, Any]) -> dict[str, Any]:
     stand until the rows are next judged.
     """
     known, running, targets = state["known"], state["running"], state["targets"]
-    new = dict(state) | {"form": None, "corrupt": False, "behind": True}
+    new = dict(state) | {"form": None, "behind": True}
+    new["corrupt"] = bool(state["outliers"].float().mean() > _FORMERLY_DROPPED)
     new["guess"] = torch.full_like(known.long(), -1)
     if running.shape[1] and state["task"] == "classification":
         new["running"] = packed(running, targets[:, 0].long())

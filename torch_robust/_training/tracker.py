@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.numeric import full_precision
 from .._core.shards import LOCAL, default_shards
@@ -104,20 +105,21 @@ class RowTracker:
     def wants_features(self) -> bool:
         """Whether this epoch's update judges the rows by their features.
 
-        It does at epochs 1, 2, 4, 8 and so on, and after an epoch with many rows that were never
-        judged. With ``scoring="spectral"`` every update does.
+        It does at epochs 1, 2, 4, 8 and so on, for values at 1, 4, 16, and after an epoch with many
+        rows that were never judged. With ``scoring="spectral"`` every update does.
         """
         epoch = self.epoch + 1
-        due = is_power_of(2, epoch) or self._behind
+        due = is_power_of(4 if self.task == "regression" else 2, epoch) or self._behind
         due |= epoch == self._epochs and not self._corrupt
         return self.scoring == "spectral" or (self.scoring == "both" and due)
 
     @property
-    def _is_judging(self) -> bool:
-        """Whether this epoch's update renews the scores. Without features that costs little."""
+    def _is_blind(self) -> bool:
+        """Whether rows are judged without features, which costs so little that every epoch is."""
         form = self._observed.form
-        blind = self.scoring == "loss" or (form and (form.judge == "agreement" or form.positions))
-        return bool(blind) or self.wants_features
+        return self.scoring == "loss" or bool(
+            form and (form.judge == "agreement" or form.positions)
+        )
 
     def observe(
         self, indices: Any, outputs: Tensor, targets: Tensor, features: Tensor | None = None
@@ -163,8 +165,9 @@ class RowTracker:
         form, device = self._observed.form, seen.running.device
         assert form is not None
         history = self._history.to(device).remembering(seen, form, self.epoch + 1)
-        newcomers = (seen.usable & ~history.judged).sum() > _NEW * seen.usable.sum()
-        if self._is_judging:
+        # The rows that the first epoch missed, or that a later one brought, may be more next time.
+        new = seen.usable & ~history.judged if self.epoch else ~seen.usable
+        if self._is_blind or self.wants_features:
             # A row that was not seen has no features, and keeps its score.
             present = history.seen > 0 if seen.features is None else seen.usable
             rows = Rows(form, history.running, history.targets, seen.features, present.float())
@@ -175,7 +178,7 @@ class RowTracker:
             self._suspects = [*self._suspects[-1:], int((history.evidence > 0).sum())]
         self.epoch += 1
         self.task = "regression" if form.targets == "values" else "classification"
-        self._behind = bool(newcomers)
+        self._behind = bool(new.sum() > _NEW * seen.usable.sum())
         dropping = self._has_settled() and self.epoch >= (self._warmup or 0)
         soft = self.mode == "reweight" and self._corrupt
         results = decide(history, form, self._bound if dropping else 0, soft)
@@ -196,9 +199,7 @@ class RowTracker:
         self.num_rows = self._observed.num_rows = self.num_rows + count
         self._history = self._history.grown(count)
         for name, value in zip(_RESULTS, (0, 1, False), strict=True):
-            setattr(
-                self, name, torch.nn.functional.pad(getattr(self, name), (0, count), value=value)
-            )
+            setattr(self, name, pad(getattr(self, name), (0, count), value=value))
 
     @property
     def _labels(self) -> Tensor:
@@ -206,9 +207,8 @@ class RowTracker:
         history = self._history
         if history.targets.shape[1] == 0:
             return history.guess
-        return (
-            history.targets[:, 0].long().masked_fill((history.guess < 0) | (history.seen == 0), -1)
-        )
+        unknown = (history.guess < 0) | (history.seen == 0)
+        return history.targets[:, 0].long().masked_fill(unknown, -1)
 
     def _columns(self) -> dict[str, Tensor]:
         columns = {

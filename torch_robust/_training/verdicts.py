@@ -25,16 +25,16 @@ def reviewed(
 ) -> tuple[History, bool]:
     """The history with new evidence on ``rows``, and whether they show corruption.
 
-    ``search`` asks for the search for poison among labels.
+    ``search`` asks for the costly search for poison among labels, beside that for backdoors.
     """
     present, labelled = rows.weights > 0, rows.form.judge == "labels"
     rows = rows._replace(weights=rows.weights * ~history.poison)
     scores, corrupt, guess, poison = judge(rows, presumed)
     if labelled and presumed and rows.features is not None and not spectral:
         scores = scores.lerp(history.evidence, _MEMORY * history.judged)
-    if labelled and rows.features is not None and search:
+    if labelled and rows.features is not None:
         sound = rows.weights * (scores < _SURE)
-        poison = find_poison(rows.features, rows.labels, sound, rows.form.classes)
+        poison = find_poison(rows.features, rows.labels, sound, rows.form.classes, search)
     if spectral and rows.features is not None:
         share = float(((scores > 0) * rows.weights).sum() / rows.weights.sum().clamp_min(1))
         scores = filter_gradients(rows.features, rows.slopes(), rows.weights, share)

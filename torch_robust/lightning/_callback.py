@@ -210,6 +210,11 @@ class RobustFilter(Callback):
                 f"RobustFilter found a {type(targets).__name__} as the targets; pass "
                 "unpack=lambda batch: (inputs, targets), with a tensor that has one entry a row"
             )
+        if len(targets) > len(indices):
+            raise ValueError(
+                f"RobustFilter found targets of shape {tuple(targets.shape)} in a batch of "
+                f"{len(indices)} rows; it needs one row for each, in the first dimension"
+            )
         return targets if 0 < len(targets) == len(indices) else None
 
     def on_train_batch_start(
@@ -271,18 +276,26 @@ class RobustFilter(Callback):
     def _update(self) -> None:
         """End the tracker's epoch.
 
-        If rows were swapped out and are to be judged, all rows are scored anew. Scored alone, they
-        would differ from the others by the dropout and by the network's drift.
+        Rows that were swapped out are scored when they are due. If that is by their features, all
+        rows are, or those would differ from the others by the dropout and by the network's drift.
         """
         batches, self._epoch = self._epoch, []
-        swapped = any(not torch.equal(*batch) for batch in batches)
-        if any(default_shards().share(swapped)) and self.tracker._is_judging and self._watcher.form:
+        swapped = [drawn[drawn != loaded] for drawn, loaded in batches]
+        swapped = [indices for indices in swapped if len(indices)]
+        anywhere = any(default_shards().share(bool(swapped)))
+        if self.tracker._is_blind:
+            self._score(swapped)
+        elif anywhere and self.tracker.wants_features:
             self._score([batch.drawn for batch in batches])
         self.tracker.update()
 
     def _score(self, batches: list[Tensor]) -> None:
-        if self._sampler.is_plain:
-            batches = [*torch.cat(batches).unique().split(_SCORING_BATCHES * len(batches[0]))]
+        if not batches or self._watcher.form is None:
+            return
+        if self._sampler.plain_size:
+            batches = [
+                *torch.cat(batches).unique().split(_SCORING_BATCHES * self._sampler.plain_size)
+            ]
         loader = over_batches(self._loader, [indices.tolist() for indices in batches])
         with self._scorer.session():
             for indices, batch in zip(batches, loader, strict=True):

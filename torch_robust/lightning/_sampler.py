@@ -88,7 +88,7 @@ class TrackingSampler:
 
     def __init__(self, batches: Any, begin: Callable[[], Plan]) -> None:
         self._batches, self._begin = batches, begin
-        self.is_plain = type(batches) is BatchSampler
+        self.plain_size = batches.batch_size if type(batches) is BatchSampler else None
         self.queue: deque[Batch] = deque()
 
     def __getattr__(self, name: str) -> Any:
@@ -103,7 +103,7 @@ class TrackingSampler:
         queue = self.queue = deque()
         plan = self._begin()
         generator = torch.Generator(device="cpu").manual_seed(plan.seed)
-        groups = [[*self._batches]] if self.is_plain else ([batch] for batch in self._batches)
+        groups = [[*self._batches]] if self.plain_size else ([batch] for batch in self._batches)
         for group in groups:
             drawn, sizes = _as_indices(chain.from_iterable(group)), [*map(len, group)]
             loaded = _replaced(drawn, plan, generator)

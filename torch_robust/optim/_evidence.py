@@ -57,22 +57,14 @@ class Evidence:
         else:
             targets = targets_of(form, outputs, slopes)
             groups, sizes = _groups_and_losses(form, outputs, targets)
-        self.seen, size = (
-            self.seen + len(sizes),
-            sample_size(form.classes * (form.judge == "labels")),
-        )
-        if self.seen > self.due - size:
+        self.seen += len(sizes)
+        if self.seen > self.due - sample_size(form.classes if form.judge == "labels" else 0):
             running, labels, usable, _ = summarize(form, outputs, targets)
             parts = [running, labels, narrowed(features), usable & slopes.any(1), sizes]
             self.window.append([part.clone() for part in parts])
         if self.seen >= self.due:
-            self._judge(
-                form,
-                *(
-                    torch.cat([p.to(sizes.device) for p in parts])
-                    for parts in zip(*self.window, strict=True)
-                ),
-            )
+            blocks = ([part.to(sizes.device) for part in block] for block in self.window)
+            self._judge(form, *map(torch.cat, zip(*blocks, strict=True)))
             self.window, self.due = [], self.seen + min(self.seen, _LONGEST_WAIT)
         if self.level is None:
             return torch.ones_like(sizes, dtype=torch.bool)
@@ -108,10 +100,8 @@ class Evidence:
             flagged *= ~finding.poison
         if form.targets == "values":
             self.level = None
-            wild, sound = (
-                quantile(sizes, flagged, 0.1),
-                quantile(sizes, rows.weights - flagged, 0.99),
-            )
+            wild = quantile(sizes, flagged, 0.1)
+            sound = quantile(sizes, rows.weights - flagged, 0.99)
             many = (flagged.sum() > _FEW * usable.sum()) & (wild > _APART * sound)
             if bool(many | (flagged.any() & (wild > _ENORMOUS))):
                 self.level = (wild * sound).sqrt()

@@ -19,17 +19,19 @@ from .chances import rows_per_block
 from .sample import subsample
 
 
-def find_poison(z: Tensor, targets: Tensor, weights: Tensor, classes: int) -> Tensor:
-    """The rows of groups that the others contradict, and of backdoors.
+def find_poison(z: Tensor, targets: Tensor, weights: Tensor, classes: int, groups: bool) -> Tensor:
+    """The rows of backdoors, and if asked, of ``groups`` that the others contradict.
 
     The features are standardised in place, as a copy would double the tracker's memory.
     """
     index = subsample(weights, classes)
     standard = standard_of(z[None, index], weights[None, index])
     z = z.sub_(standard.centre[0]).div_(standard.scale[0])
-    problem, _ = pose(z, targets.to(z), weights, 0.0, True)
-    rows = problem.sample(len(index) if len(index) < weights.sum() else len(z))
-    poison = poisoned_labels(problem, rows, columns_of(rows), classes).of_whole[0]
+    poison = weights < 0
+    if groups:
+        problem, _ = pose(z, targets.to(z), weights, 0.0, True)
+        rows = problem.sample(len(index) if len(index) < weights.sum() else len(z))
+        poison = poisoned_labels(problem, rows, columns_of(rows), classes).of_whole[0]
     sound = (weights * ~poison)[None, index]
     triggers = find_triggers(Classes(z[None, index], targets[None, index], sound, classes), seed=0)
     step = rows_per_block(z.shape[1], z.device)
