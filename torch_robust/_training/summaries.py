@@ -62,12 +62,14 @@ class Summary(NamedTuple):
 
 def aligned(outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     """``(m, ..., k)`` outputs, and targets of that shape or with 1 in place of ``k``."""
-    given = f"targets of shape {tuple(targets.shape)} do not go with outputs of shape "
-    given += str(tuple(outputs.shape))
+    given = targets.shape, outputs.shape
     outputs = outputs[:, None] if outputs.ndim == 1 else outputs
     targets = targets[..., None] if targets.ndim < outputs.ndim else targets
     if targets.shape not in (outputs.shape, (*outputs.shape[:-1], 1)):
-        raise ValueError(f"{given}; give one label, or one value per output, for each row")
+        raise ValueError(
+            f"targets of shape {tuple(given[0])} do not go with outputs of shape "
+            f"{tuple(given[1])}; give one label, or one value per output, for each row"
+        )
     return outputs, targets
 
 

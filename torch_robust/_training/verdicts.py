@@ -15,7 +15,6 @@ from .findings import Rows, judge
 from .history import History
 from .summaries import Form
 
-_MEMORY = 0.5  # of a label's earlier log-odds, since the features learn the labels that stay
 _SHARPNESS = 4.0  # of a soft weight, so that only rows near the cut-off lose much
 _SURE = 2.0  # log-odds from which a wrong label would only confuse the search for poison
 
@@ -30,8 +29,6 @@ def reviewed(
     present, labelled = rows.weights > 0, rows.form.judge == "labels"
     rows = rows._replace(weights=rows.weights * ~history.poison)
     scores, corrupt, guess, poison = judge(rows, presumed)
-    if labelled and presumed and rows.features is not None and not spectral:
-        scores = scores.lerp(history.evidence, _MEMORY * history.judged)
     if labelled and rows.features is not None:
         sound = rows.weights * (scores < _SURE)
         poison = find_poison(rows.features, rows.labels, sound, rows.form.classes, search)

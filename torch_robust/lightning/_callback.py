@@ -280,12 +280,10 @@ class RobustFilter(Callback):
         rows are, or those would differ from the others by the dropout and by the network's drift.
         """
         batches, self._epoch = self._epoch, []
-        swapped = [drawn[drawn != loaded] for drawn, loaded in batches]
-        swapped = [indices for indices in swapped if len(indices)]
-        anywhere = any(default_shards().share(bool(swapped)))
+        swapped = (drawn[drawn != loaded] for drawn, loaded in batches)
         if self.tracker._is_blind:
-            self._score(swapped)
-        elif anywhere and self.tracker.wants_features:
+            self._score([indices for indices in swapped if len(indices)])
+        elif self.tracker.wants_features and any(default_shards().share(any(map(len, swapped)))):
             self._score([batch.drawn for batch in batches])
         self.tracker.update()
 
