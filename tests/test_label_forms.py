@@ -74,13 +74,13 @@ def test_soft_labels_reach_the_solver(monkeypatch):
 
 
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
-@pytest.mark.parametrize("piece", [job._PART, 2400, 1])
+@pytest.mark.parametrize("piece", [3, 2, 1])
 def test_tags_are_separate_fits(loss, piece, monkeypatch, tmp_path):
     x, y, _, bad = binary(300, 4)
     tags = torch.stack([(x[:, 1] + randn(300, seed=3) > 0).double(), y, y], 1)
     tags[-20:, 2] = -100
     alone = [tr.fit(x, tag, loss) for tag in tags.T]
-    monkeypatch.setattr(job, "_PART", piece)
+    monkeypatch.setattr(job, "_problems_per_piece", lambda *_: piece)
     fit = tr.fit(x, tags, loss)
 
     def stacked(read, dim=0):

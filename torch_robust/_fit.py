@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from ._core.loop import cast
 from ._core.numeric import full_precision, seed_from
 from ._input.data import Data, is_streamed, read
 from ._input.job import Job, agree, parts_of, tags_of
 from ._input.labels import read_labels
 from ._input.options import CLASSIFYING, Options, check_generator, check_options
 from ._input.ranks import on_all_ranks, shards_of
-from ._input.screen import screen
+from ._input.screen import in_precision, screen
 from ._judges.stages import judge, solve, start
 from ._results.fit import Fit
 from ._results.report import Report, assemble, report
@@ -25,8 +26,10 @@ def _pipeline(data: Data, job: Job) -> Report:
     options = job.options
     with torch.no_grad():
         screened = screen(data, job)  # 1. set unusable rows aside, and standardise
-        proposal = start(screened, options)  # 2. a fit that survives anything
-        verdict = judge(screened, options, proposal)  # 3. each row's chance of being clean
+        judged = in_precision(screened, data.dtype)
+        proposal = start(judged, options)  # 2. a fit that survives anything
+        verdict = judge(judged, options, proposal)  # 3. each row's chance of being clean
+        verdict = cast(verdict, screened.problem.rows.dtype)
         model = solve(screened, options, verdict)  # 4. the ordinary weighted fit
     return report(data, job, screened, verdict, model)  # 5. flags, errors and gradients
 
@@ -112,4 +115,4 @@ def fit(
         data, classes = read_labels(data, options, shards)
         job, data = agree(shards, options, data, classes, seed_from(generator))
         with full_precision(data.y.device):
-            return assemble(data, job, [_fit_part(part, job) for part in parts_of(data)])
+            return assemble(data, job, [_fit_part(part, job) for part in parts_of(data, job)])

@@ -98,7 +98,7 @@ def leverage_map(result: Fit, x: Any, *, ax: Axes | None = None) -> Figure:
     features = features.masked_fill(~shown[:, None], 0)
     rows = Rows((features - share @ features)[None], features.dtype)
     gram = rows.gram(share)
-    distance = rows.norms(factorize(gram, 1e-6 * gram.diagonal(0, -2, -1)).root(rows.dtype))[0]
+    distance = rows.norms(factorize(gram, 1e-6 * gram.diagonal(0, -2, -1)).root)[0]
     figure, ax = _canvas(ax)
     for chosen, colour, name in ((~flagged, _KEPT, "kept"), (flagged, _FLAGGED, "flagged")):
         across, up = (values[chosen & shown].numpy() for values in (distance, scores))

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import is_dataclass
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from .numeric import choose
+from .rows import block_size
+from .shards import Shards
+
+_WORTH_SKIPPING = 2**-4  # of a block; on fewer elements, setting problems aside costs more
 
 
 class Batched(Protocol):
@@ -40,7 +46,7 @@ def _any_tensor(state: Any) -> Tensor:
 
 
 def take(state: State, problems: Tensor) -> State:
-    result: State = _each(lambda part: part.index_select(0, problems), state)
+    result: State = _each(lambda values: values.index_select(0, problems), state)
     return result
 
 
@@ -52,6 +58,34 @@ def put(state: State, problems: Tensor, update: State) -> State:
 def merge(condition: Tensor, yes: State, no: State) -> State:
     result: State = _each(lambda a, b: a if a is b else choose(condition, a, b), yes, no)
     return result
+
+
+def join(*states: State) -> State:
+    result: State = _each(lambda *parts: torch.cat(parts), *states) if states[1:] else states[0]
+    return result
+
+
+def pieces(count: int, elements: int, device: torch.device) -> tuple[Tensor, ...]:
+    """The positions of ``count`` tasks of so many ``elements`` each, in pieces that fill a block."""
+    return torch.arange(count, device=device).split(max(block_size(device) // elements, 1))
+
+
+def cast(state: State, dtype: torch.dtype) -> State:
+    result: State = _each(lambda v: v.to(dtype) if v.is_floating_point() else v, state)
+    return result
+
+
+def _largest(data: Any) -> float:
+    if isinstance(data, Shards) and data.size > 1:  # ranks differ in size, and must decide alike
+        return math.inf
+    if isinstance(data, Tensor):
+        return data.numel()
+    parts = vars(data).values() if is_dataclass(data) else data if isinstance(data, tuple) else ()
+    return max(map(_largest, parts), default=0)
+
+
+def _worth_skipping(data: Any, share: float, device: torch.device) -> bool:
+    return share * _largest(data) >= _WORTH_SKIPPING * block_size(device)
 
 
 def first(mask: Tensor, count: int) -> Tensor:
@@ -73,16 +107,25 @@ def revise(
 
 
 def branch(
-    condition: Tensor, yes: Callable[[Data], State], no: Callable[[Data], State], data: Data
+    condition: Tensor,
+    yes: Callable[[Data], State],
+    no: Callable[[Data], State],
+    data: Data,
+    shortcut: bool = False,
 ) -> State:
-    """Run each problem through one of two functions, whose results have the same shapes."""
-    count = int(condition.sum())
-    if count in (0, len(condition)):
-        return (yes if count else no)(data)
-    order = first(condition, len(condition))
-    parts = yes(data.take(order[:count])), no(data.take(order[count:]))
-    joined: State = _each(lambda a, b: torch.cat([a, b]), *parts)
-    return take(joined, order.argsort())
+    """Run each problem through one of two functions, whose results have the same shapes.
+
+    If ``no`` is only a ``shortcut`` to what ``yes`` would give, it is taken where that pays.
+    """
+    count, size = int(condition.sum()), len(condition)
+    if count == 0:
+        return no(data)
+    if count == size or (
+        shortcut and not _worth_skipping(data, 1 - count / size, condition.device)
+    ):
+        return yes(data)
+    order = first(condition, size)
+    return take(join(yes(data.take(order[:count])), no(data.take(order[count:]))), order.argsort())
 
 
 def iterate(
@@ -105,15 +148,18 @@ def iterate(
     for iteration in range(1, max_iter + 1):
         update, progress = step(data, state, request)
         state = update if remaining == size else merge(done, state, update)
-        steps = steps + ~done
+        steps = steps + (1 if remaining == size else ~done)
         done = done | progress.done
         if iteration == max_iter:
             break
-        wanted = steps * 0 if progress.request is None else progress.request * ~done
-        remaining, request = torch.stack([(~done).sum(), wanted.amax()]).tolist()
+        if progress.request is None:
+            remaining, request = size - int(done.sum()), 0
+        else:
+            wanted = progress.request.masked_fill(done, 0).amax()
+            remaining, request = torch.stack([size - done.sum(), wanted]).tolist()
         if remaining == 0:
             break
-        if remaining <= 0.75 * size:
+        if remaining <= 0.75 * size and _worth_skipping(data, 1 - remaining / size, device):
             active = first(~done, remaining)
             parked.append((active, state, done, steps))
             data, state = data.take(active), take(state, active)

@@ -30,6 +30,11 @@ def median_and_reach(
     return centre, spread.masked_fill(spread == 0, otherwise)
 
 
+def shares_of(weights: Tensor) -> Tensor:
+    """Weights that sum to 1, for rows in memory."""
+    return weights / positive(weights.sum(-1, keepdim=True))
+
+
 def weighted_mean(values: Tensor, weights: Tensor, shards: Shards = LOCAL) -> Tensor:
     """The mean over rows, which keeps their dimension."""
     return (shards.sum(values * weights) / positive(shards.sum(weights)))[..., None]

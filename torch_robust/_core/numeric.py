@@ -86,6 +86,11 @@ def signs(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     return (uniform(shape, seed, like) < 0.5).to(like.dtype) * 2 - 1
 
 
+def normal_quantile(levels: Tensor) -> Tensor:
+    """MPS has ``erfinv``, but no ``ndtri``."""
+    return (2 * levels - 1).erfinv_().mul_(2**0.5)
+
+
 def asinh(values: Tensor) -> Tensor:
     """Several times faster than ``torch.asinh`` on a CPU, and as exact in absolute terms."""
     size = values.abs()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from . import select
 from .linalg import Factor, factorize
+from .moments import median_and_reach
 from .rows import Rows
 from .shards import Shards
 
@@ -67,6 +68,12 @@ class Problem:
     def y_squares(self) -> Tensor:
         return self.y.square().sum(1)
 
+    @cached_property
+    def y_location(self) -> tuple[Tensor, Tensor]:
+        """The ``(B, k, 1)`` median and spread of the targets, for rows in memory."""
+        centre, spread = median_and_reach(self.y, self.weights[:, None])
+        return centre[..., None], spread[..., None]
+
     def zeros(self) -> Tensor:
         """Parameters that are all zero."""
         return self.rows.zeros(self.y.shape[1], self.p)
@@ -76,7 +83,7 @@ class Problem:
         return margins if self.offset is None else margins + self.offset[:, None]
 
     def residuals(self, theta: Tensor) -> Tensor:
-        return self.margins(theta).neg_().add_(self.y)
+        return self.y - self.margins(theta)
 
     def exposed(self, weights: Tensor) -> Tensor:
         """``weights`` as a solver needs them: a mean of many readings counts as all of them."""
@@ -89,17 +96,22 @@ class Problem:
     def factor(self, gram: Tensor, ridge: Tensor | None = None) -> Factor:
         return factorize(gram, ridge, self.rows.rough)
 
-    def keep(self, values: Tensor, contamination: float | None) -> Tensor:
-        """The weights without the ``contamination`` share of rows with the largest ``values``.
+    def kept_mass(self, contamination: float | None) -> Tensor:
+        """The weight that is left without the ``contamination`` share of rows.
 
         ``None`` drops as many as a fit can survive, ``(n - p) / 2``; ``p`` counts as at most
         ``n / 2``, since a wider problem has a penalty.
         """
         if contamination is None:
-            mass = self.total - ((self.total - self.p).maximum(self.total / 2) / 2).floor()
+            return self.total - ((self.total - self.p).maximum(self.total / 2) / 2).floor()
+        return select.kept_mass(self.total, contamination)
+
+    def keep(self, values: Tensor, contamination: float | None) -> Tensor:
+        """The weights of the :meth:`kept_mass` with the smallest ``values``."""
+        mass = self.kept_mass(contamination)
+        if contamination is None:
             dropped = int(max(self.n - self.p, self.n / 2) / 2)
         else:
-            mass = select.kept_mass(self.total, contamination)
             dropped = int(self.n * contamination * (1 + 1e-6))
         if not self.unweighted or self.shards.size > 1:
             return select.keep_smallest(values, self.weights, mass, self.shards)
@@ -108,6 +120,16 @@ class Problem:
 
     def with_weights(self, weights: Tensor) -> Problem:
         return replace(self, weights=weights, unweighted=False)
+
+    def to(self, dtype: torch.dtype) -> Problem:
+        return replace(
+            self,
+            rows=self.rows.to(dtype),
+            y=self.y.to(dtype),
+            weights=self.weights.to(dtype),
+            l2=self.l2.to(dtype),
+            **self._optional(lambda values: values.to(dtype)),
+        )
 
     def take(self, problems: Tensor) -> Problem:
         return replace(
@@ -173,4 +195,4 @@ class Problem:
     def _collect(self, values: Tensor, index: Tensor, mine: Tensor) -> Tensor:
         padded = values if values.shape[-1] else torch.nn.functional.pad(values, (0, 1))
         found = padded.gather(-1, index[:, None].expand(-1, values.shape[1], -1))
-        return self.shards.add(found * mine[:, None])
+        return found if self.shards.size == 1 else self.shards.add(found * mine[:, None])

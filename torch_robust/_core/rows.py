@@ -8,11 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from .shards import LOCAL, Shards
+
+_PANEL = 128  # columns of a wide Gram matrix that are formed at a time
 
 
 def block_size(device: torch.device) -> int:
@@ -103,30 +106,20 @@ class Rows:
 
     def adjoint(self, values: Tensor) -> Tensor:
         """``values @ X`` over all rows: ``(B, k, n)`` to ``(B, k, p)``."""
-        total = self.zeros(values.shape[1], self.source.shape[2])
-        for span, block in self.blocks(whole=True):
-            total = total + _combine(values[..., span], block)
+        parts = (_combine(values[..., span], block) for span, block in self.blocks(whole=True))
+        total = self._sum(parts, values.shape[1], self.source.shape[2])
         if self.ones:
             total = torch.cat([total, values.sum(-1, keepdim=True)], -1)
         return self.shards.add(total)
 
     def gram(self, weights: Tensor) -> Tensor:
         """``X.T @ diag(weights) @ X`` over all rows: ``(B, p, p)``."""
-        d = self.source.shape[2]
         dtype = torch.float32 if self.rough else self.dtype
-        total = self.zeros(self.p, self.p)
-        for span, block in self.blocks():
-            step = _problems_per_block(block)
-            for start in range(0, self.batch, step):
-                some = slice(start, start + step)
-                part, share = block[some].to(dtype), weights[some, None, span].to(dtype)
-                weighted = part.mT * share
-                _add_lower_product(total[some], weighted, part)
-                if self.ones:
-                    total[some, d, :d] += weighted.sum(-1)
-        if self.ones:
-            total[:, d, d] = weights.sum(-1)
-        return self.shards.add(total.tril() + total.tril(-1).mT)
+        parts = (
+            _gram(block.to(dtype), weights[:, None, span].to(dtype), self.ones).to(self.dtype)
+            for span, block in self.blocks()
+        )
+        return self.shards.add(self._sum(parts, self.p, self.p))
 
     def gram_of_few(self, weights: Tensor, count: int) -> Tensor:
         """:meth:`gram` for weights with at most ``count`` non-zero entries per problem."""
@@ -137,27 +130,23 @@ class Rows:
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Each column's weighted mean and mean square: ``(B, p)`` each."""
         share = (weights / self.shards.sum(weights)[:, None])[:, None]
-        squares = self.zeros(1, self.source.shape[2])
-        for span, block in self.blocks():
-            squares = squares + share[..., span] @ block.square()
-        squares = self._with_ones(self.shards.add(squares))
+        parts = (share[..., span] @ block.square() for span, block in self.blocks())
+        squares = self._with_ones(self.shards.add(self._sum(parts, 1, self.source.shape[2])))
         return self.adjoint(share)[:, 0], squares[:, 0]
 
+    def squares(self, transform: Tensor | None = None) -> Tensor:
+        """Each row's squared length, or that of its image under ``(B, q, p)``: ``(B, n)``."""
+
+        def of_rows(block: Tensor) -> Tensor:
+            squares = torch.linalg.vector_norm(block, dim=-1).square_()[:, None]
+            return squares.add_(1) if self.ones else squares
+
+        if transform is None:
+            return self.per_row(of_rows, 1, whole=True)[:, 0]
+        return self.per_row(lambda block: _squared_images(block, transform), 1)[:, 0]
+
     def norms(self, transform: Tensor | None = None) -> Tensor:
-        """Each row's length, or that of its image under a ``(B, q, p)`` matrix: ``(B, n)``."""
-
-        def lengths(block: Tensor) -> Tensor:
-            if transform is None:
-                length = torch.linalg.vector_norm(block, dim=-1)
-                return (length.hypot(length.new_ones(())) if self.ones else length)[:, None]
-            step, parts = _problems_per_block(block), []
-            for matrix, part in zip(transform.split(step), block.split(step), strict=True):
-                image = matrix[..., : block.shape[-1]] @ part.mT
-                image = image.add_(matrix[..., -1:]) if self.ones else image
-                parts.append(image.square_().sum(1, keepdim=True))
-            return torch.cat(parts).sqrt_()
-
-        return self.per_row(lengths, 1, whole=transform is None)[:, 0]
+        return self.squares(transform).sqrt_()
 
     def sum_of_squares(self, transform: Tensor, weights: Tensor) -> Tensor:
         """The rows' squared images under ``(B, q, p)``, summed by ``(B, k, n)``: ``(B, k, q)``."""
@@ -208,7 +197,12 @@ class Rows:
     def dense(self) -> Tensor:
         """The prepared design as one tensor. It may be the source, so it is not to be changed."""
         narrow = self.p <= 32  # a few columns are multiplied faster when each is contiguous
-        if isinstance(self.source, Tensor) and self._is_ready and not (self.ones or narrow):
+        as_it_is = self._is_ready and not self.ones
+        if (
+            isinstance(self.source, Tensor)
+            and as_it_is
+            and (self.source.stride(1) == 1 or not narrow)
+        ):
             return self.source
         out = self.zeros(self.p, self.n).mT if narrow else self.zeros(self.n, self.p)
         features = out[..., : self.source.shape[2]]
@@ -222,6 +216,16 @@ class Rows:
             out[..., -1] = 1
         return out
 
+    def to(self, dtype: torch.dtype) -> Rows:
+        """The same design, with its arithmetic in ``dtype``."""
+        source = (
+            self.source.to(dtype)
+            if isinstance(self.source, Tensor) and self._is_ready
+            else self.source
+        )
+        shift, scale = (None if v is None else v.to(dtype) for v in (self.shift, self.scale))
+        return replace(self, source=source, dtype=dtype, shift=shift, scale=scale)
+
     def take(self, problems: Tensor) -> Rows:
         """Some of the problems. A stream holds one problem and is never split."""
         assert isinstance(self.source, Tensor)
@@ -234,6 +238,11 @@ class Rows:
             scale=None if self.scale is None else self.scale[problems],
             unusable=None if self.unusable is None else self.unusable[problems],
         )
+
+    def _sum(self, parts: Iterator[Tensor], *shape: int) -> Tensor:
+        """Of each block's result. A rank may have no blocks."""
+        first = next(parts, None)
+        return self.zeros(*shape) if first is None else reduce(Tensor.add_, parts, first)
 
     def _with_ones(self, block: Tensor) -> Tensor:
         return torch.nn.functional.pad(block, (0, 1), value=1.0) if self.ones else block
@@ -272,10 +281,36 @@ def _combine(values: Tensor, block: Tensor) -> Tensor:
     return values @ block
 
 
-def _add_lower_product(total: Tensor, left: Tensor, right: Tensor) -> None:
-    """Add the lower triangle of the symmetric ``left @ right``; wide ones skip most of the rest."""
+def _symmetric_product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``, which is symmetric. A wide one skips most of its upper triangle."""
     d = right.shape[-1]
-    width = 128 if d >= 256 else max(d, 1)
-    for start in range(0, d, width):
-        stop = min(start + width, d)
-        total[:, start:stop, :stop] += left[:, start:stop] @ right[..., :stop]
+    if d < 2 * _PANEL:
+        return left @ right
+    total = left.new_zeros(len(left), d, d)
+    for start in range(0, d, _PANEL):
+        stop = start + _PANEL
+        total[:, start:stop, :stop] = left[:, start:stop] @ right[..., :stop]
+        total[:, :start, start:stop] = total[:, start:stop, :start].mT
+    return total
+
+
+def _gram(block: Tensor, weights: Tensor, ones: bool) -> Tensor:
+    if len(block) > (step := _problems_per_block(block)):
+        parts = zip(block.split(step), weights.split(step), strict=True)
+        return torch.cat([_gram(*part, ones) for part in parts])
+    weighted = block.mT * weights
+    matrix = _symmetric_product(weighted, block)
+    if not ones:
+        return matrix
+    sums = torch.cat([weighted.sum(-1), weights.sum(-1)], -1)
+    return torch.cat([torch.cat([matrix, sums[:, :-1, None]], 2), sums[:, None]], 1)
+
+
+def _squared_images(block: Tensor, matrix: Tensor) -> Tensor:
+    """``matrix`` may have a last column for an intercept that ``block`` lacks."""
+    if len(block) > (step := _problems_per_block(block)):
+        parts = zip(block.split(step), matrix.split(step), strict=True)
+        return torch.cat([_squared_images(*part) for part in parts])
+    image = matrix[..., : block.shape[-1]] @ block.mT
+    image = image.add_(matrix[..., -1:]) if matrix.shape[-1] > block.shape[-1] else image
+    return image.square_().sum(1, keepdim=True)

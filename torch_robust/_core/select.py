@@ -11,20 +11,32 @@ from .shards import LOCAL, Shards
 _DIGIT = 8  # bits settled per round of the search across ranks
 
 
+def _ordered(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The sorted values, and the weight at or below each."""
+    ordered, order, weights = torch.broadcast_tensors(*values.sort(-1), weights)
+    return ordered, weights.gather(-1, order).cumsum(-1, dtype=widest(values.device))
+
+
+def _at_mass(ordered: Tensor, below: Tensor, mass: Tensor) -> Tensor:
+    position = torch.searchsorted(below, mass).clamp_max_(below.shape[-1] - 1)
+    return ordered.gather(-1, position)[..., 0]
+
+
+def _just_under(device: torch.device) -> float:
+    return 1 - 4 * torch.finfo(widest(device)).eps
+
+
 def kth(values: Tensor, weights: Tensor, mass: Tensor, shards: Shards = LOCAL) -> Tensor:
     """The least value at or below which lies ``mass`` of the weight.
 
     ``values`` and ``weights`` broadcast to ``(..., n)``; ``mass`` and the result are ``(...)``.
     """
-    values, weights = torch.broadcast_tensors(values, weights)
-    wide = widest(values.device)
-    mass = mass.to(wide)[..., None] * (1 - 4 * torch.finfo(wide).eps)
+    mass = mass.to(widest(values.device))[..., None] * _just_under(values.device)
     if shards.size > 1:
-        return _kth_across_ranks(values, weights.to(wide), mass, shards)
-    ordered, order = values.sort(-1)
-    below = weights.gather(-1, order).cumsum(-1, dtype=wide)
-    position = (below < mass.minimum(below[..., -1:])).sum(-1, keepdim=True)
-    return ordered.gather(-1, position)[..., 0]
+        values, weights = torch.broadcast_tensors(values, weights.to(mass.dtype))
+        return _kth_across_ranks(values, weights, mass, shards)
+    ordered, below = _ordered(values, weights)
+    return _at_mass(ordered, below, mass.minimum(below[..., -1:]))
 
 
 def _kth_across_ranks(values: Tensor, weights: Tensor, mass: Tensor, shards: Shards) -> Tensor:
@@ -51,7 +63,10 @@ def _kth_across_ranks(values: Tensor, weights: Tensor, mass: Tensor, shards: Sha
 
 
 def quantile(values: Tensor, weights: Tensor, level: float, shards: Shards = LOCAL) -> Tensor:
-    return kth(values, weights, level * shards.sum(weights), shards)
+    if shards.size > 1:
+        return kth(values, weights, level * shards.sum(weights.to(widest(values.device))), shards)
+    ordered, below = _ordered(values, weights)
+    return _at_mass(ordered, below, below[..., -1:] * (level * _just_under(values.device)))
 
 
 def median(values: Tensor) -> Tensor:
@@ -66,11 +81,12 @@ def keep_below(
 
     Sharing makes the result independent of the row order, of the device and of the sharding.
     """
-    under = values.clone().lt_(limit[..., None]).mul_(weights)
-    tied = values.clone().eq_(limit[..., None]).mul_(weights)
-    taken, available = shards.add(torch.stack([under.sum(-1), tied.sum(-1)]))
+    under, tied = both = values.new_empty(2, *values.shape)
+    torch.lt(values, limit[..., None], out=under)  # on a CPU, much faster than through booleans
+    torch.eq(values, limit[..., None], out=tied)
+    taken, available = shards.sum(both.mul_(weights))
     share = ((mass - taken) / positive(available)).clamp(0, 1)
-    return under.addcmul_(tied, share[..., None])
+    return torch.addcmul(under, tied, share[..., None])
 
 
 def keep_smallest(values: Tensor, weights: Tensor, mass: Tensor, shards: Shards = LOCAL) -> Tensor:
@@ -90,6 +106,9 @@ def draw(weights: Tensor, levels: Tensor, shards: Shards = LOCAL) -> tuple[Tenso
     weight 2 is drawn exactly where its two copies would be, and one of weight 0 never.
     """
     below = torch.nn.functional.pad(weights, (1, 0)).cumsum(-1, dtype=levels.dtype)
+    if shards.size == 1:
+        index = torch.searchsorted(below[:, 1:-1].contiguous(), levels * below[:, -1:])
+        return index, torch.ones_like(index, dtype=torch.bool)
     ends = shards.stack(below[:, -1]).cumsum(0).T.contiguous()
     targets = levels * ends[:, -1:]
     mine = torch.searchsorted(ends, targets) == shards.rank

@@ -53,10 +53,10 @@ class SparseRows(Rows):
         sums = self.by_columns.times(values)
         return sums if self.shift is None else sums.sub_(values.sum(-1, True) * self.shift)
 
-    def norms(self, transform: Tensor | None = None) -> Tensor:
+    def squares(self, transform: Tensor | None = None) -> Tensor:
         if transform is not None:
-            return super().norms(transform)
-        return self.scaled_squares(self.zeros(1, self.p) + 1).sqrt_()
+            return super().squares(transform)
+        return self.scaled_squares(self.zeros(1, self.p) + 1)
 
     def scaled_squares(self, scale: Tensor, centre: Tensor | None = None) -> Tensor:
         def padded(values: Tensor) -> Tensor:

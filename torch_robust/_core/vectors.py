@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from .numeric import unit
@@ -63,7 +64,7 @@ class Vectors:
     def squared_norms(self) -> Tensor:
         """``(B, n)``, before any centring."""
         if self.basis is None or self.basis.ndim == 3:
-            squares = self.rows.norms(self.basis).square()
+            squares = self.rows.squares(self.basis)
         else:
             squares = self.rows.scaled_squares(self.basis[:, None])
             squares += self.basis[:, -1:].square() * self.rows.ones
@@ -74,8 +75,9 @@ class Vectors:
         for _ in range(steps):
             # Scaling between the two products keeps fourth powers from overflowing.
             sums = self.combine(self.project(directions).mul_(weights[:, None]))
-            directions = unit(sums / sums.abs().amax(-1, keepdim=True).clamp_min(1e-30))
-        return directions
+            largest = torch.linalg.vector_norm(sums, torch.inf, -1, keepdim=True)
+            directions = sums.div_(largest.clamp_min_(1e-30))
+        return unit(directions)
 
     def take(self, problems: Tensor) -> Vectors:
         parts = {name: getattr(self, name) for name in ("factors", "basis", "centre")}

@@ -41,6 +41,7 @@ def roughened(problem: Problem) -> Problem:
         return problem
     rough = replace(problem, rows=replace(problem.rows, rough=True))
     sample = rough.sample(problem.p + 200)
-    factor = sample.factor(sample.rows.gram(sample.weights))
-    in_range = (factor.scale.log10().abs() < 12).all()
-    return rough if bool((factor.least_pivot() > 3e-3).all() & in_range) else problem
+    gram = sample.rows.gram(sample.weights)
+    squares, pivots = (m.diagonal(dim1=-2, dim2=-1) for m in (gram, sample.factor(gram).root))
+    unexplained = 1 / (squares * pivots.square())  # share of a column, by those before it
+    return rough if bool(((unexplained > 3e-3) & (squares.log10().abs() < 24)).all()) else problem

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._core.rows import block_size
 from .._core.shards import Shards
 from .data import Data
 from .options import Options
 from .ranks import require_same
 
-_PART = 1_000_000  # elements of x below which a batch is not worth splitting
-_MOST_PARTS = 64
+_ROWS_PER_BLOCK = 1 / 8  # of a piece: the judges hold some hundreds of numbers for each row
+_COLUMNS = 16  # beyond these, a row counts as several
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,15 @@ def agree(
     return Job(options, shards, sum(sizes), seeds[0]), data
 
 
-def parts_of(data: Data) -> list[Data]:
-    """A large batch in a bounded number of pieces, so the working memory is a piece's."""
+def _problems_per_piece(data: Data, job: Job) -> int:
+    rows = job.n * max(data.x.shape[2] / _COLUMNS, 1)
+    return max(int(_ROWS_PER_BLOCK * block_size(data.y.device) / rows), 1)
+
+
+def parts_of(data: Data, job: Job) -> list[Data]:
+    """A large batch in equal pieces, so the working memory is a piece's."""
     size = data.x.shape[0]
-    wanted = math.prod(data.x.shape) // _PART if data.y.device.type == "cpu" else 1
-    step = math.ceil(size / max(min(wanted, _MOST_PARTS), 1))
+    step = math.ceil(size / math.ceil(size / _problems_per_piece(data, job)))
     return [data.part(slice(start, start + step)) for start in range(0, size, step)]
 
 
@@ -66,7 +71,7 @@ def tags_of(data: Data, job: Job) -> Iterator[Data]:
     at a time, so they are never copied.
     """
     (problems, k, _), x = data.y.shape, data.x
-    step = max(_PART // (problems * job.n * x.shape[2]), 1)
+    step = max(_problems_per_piece(data, job) // problems, 1)
     if not isinstance(x, Tensor) or job.shards.size > 1:  # another rank's rows may be streamed
         step = 1
     for start in range(0, k, step):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core import loop
 from .._core.batch import split
 from .._core.numeric import eps, positive, widest
 from .._core.problem import Problem
@@ -21,6 +22,7 @@ from .options import Options
 
 _SMALL = 2**27  # n p^2 up to which a problem is cheap enough to solve in float64
 _ABSURD = 1e12  # times the typical size: a row this large would swallow the others in any sum
+_RANGE = 14  # powers of ten of a column's mean square, either way, that are safe in float32
 _GLANCE = 31  # rows that give the typical size and centre
 
 
@@ -83,6 +85,21 @@ class Screened:
         """``(B, k, d)`` coefficients and ``(B, k)`` intercepts in the caller's units."""
         coef, intercept = split(theta * self.y_scale[..., None], self.problem.bias)
         return coef, intercept + self.y_centre - (coef * self.centre[:, None]).sum(-1)
+
+
+def in_precision(screened: Screened, dtype: torch.dtype) -> Screened:
+    """The same in the input's ``dtype``, for the start and the judge, unless squares of some column
+    would leave its range. Only the final solve of a small problem gains from more digits."""
+    problem = screened.problem
+    if problem.rows.dtype == dtype:
+        return screened
+    squares = problem.rows.moments(problem.weights)[1]
+    if not bool(((squares == 0) | (squares.log10().abs() < _RANGE)).all()):
+        return screened
+    soft = None if screened.soft is None else screened.soft.to(dtype)
+    return replace(
+        screened, problem=problem.to(dtype), units=loop.cast(screened.units, dtype), soft=soft
+    )
 
 
 def rows_needed(options: Options, d: int) -> int:
@@ -204,7 +221,7 @@ def screen(data: Data, job: Job) -> Screened:
         rows, y = replace(rows, unusable=blank), y.masked_fill(blank[:, None], 0)
         weights = weights.masked_fill(hopeless[:, None], 1)
     if data.weights is not None:
-        weights = weights * weight_scale[:, None]
+        weights = (weights * weight_scale[:, None]).to(data.dtype).to(dtype)  # as a judge has them
     unweighted = clean and data.weights is None and exposure is None
     problem = replace(problem, rows=rows, y=y, weights=weights, unweighted=unweighted)
 

@@ -13,10 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import loop
-from .._core.linalg import Factor, factorize
+from .._core.linalg import factorize
 from .._core.moments import median_and_reach, weighted_mean
-from .._core.numeric import asinh, positive, signs, uniform
+from .._core.numeric import asinh, normal_quantile, positive, signs, uniform
 from .._core.problem import Problem
 from .._core.rows import Rows
 from .._solvers import least_squares as ls
@@ -61,8 +60,8 @@ class Bends(NamedTuple):
         views = (self.views @ x[..., : self.views.shape[-1]].mT).sub_(self.origin)
         gentle = asinh(views)
         waves = torch.baddbmm(self.phases, self.frequencies, gentle[:, :-1]).sin_()
-        steps = [(views[:, -1:] - knot).tanh_() for knot in _KNOTS]
-        return torch.cat([waves, gentle, *steps, torch.ones_like(steps[0])], 1)
+        steps = (views[:, -1:] - views.new_tensor(_KNOTS)[:, None]).tanh_()
+        return torch.cat([waves, gentle, steps, torch.ones_like(steps[:, :1])], 1)
 
     def design(self, sample: Problem, functions: Tensor, strength: Tensor | float = 1.0) -> Problem:
         """The sample with ``functions``, from :meth:`at`, as penalised columns after its own.
@@ -96,7 +95,7 @@ def bends_for(sample: Problem, columns: Columns, theta: Tensor) -> Bends:
     count, c = int(wanted.amax()), views.shape[1]
     used = (torch.arange(count, device=theta.device) < wanted[:, None])[..., None]
     draws = uniform((_MOST_WAVES, c + 1), sample.seed + 1, theta)[:count].clamp(1e-6, 1 - 1e-6)
-    frequencies = torch.special.ndtri(draws[:, 1:]) / c**0.5 * used
+    frequencies = normal_quantile(draws[:, 1:]) / c**0.5 * used
     phases = 2 * math.pi * draws[:, :1] * used
     return Bends(torch.cat([views, slopes / spread], 1), origin, frequencies, phases)
 
@@ -112,6 +111,7 @@ class Bend(NamedTuple):
         uneven: ``(B, 1)``, whether the size of the noise changes with the features.
         leverage: ``(B, n)`` in the linear fit.
         spare: ``(B, 1)`` degrees of freedom.
+        functions: the values of :meth:`Bends.at`.
     """
 
     unit: Tensor
@@ -121,6 +121,7 @@ class Bend(NamedTuple):
     uneven: Tensor
     leverage: Tensor
     spare: Tensor
+    functions: Tensor
 
 
 def bend_of(
@@ -145,17 +146,18 @@ def bend_of(
     sizes = z.abs().sub_(weighted_mean(z.abs(), shares))
     sizes *= positive(weighted_mean(sizes.square(), shares)).rsqrt()
 
-    bent = bends.design(replace(sample, y=torch.cat([z, sizes], 1)), bends.at(sample.rows.dense()))
+    functions = bends.at(sample.rows.dense())
+    bent = bends.design(replace(sample, y=torch.cat([z, sizes], 1)), functions)
     curved = bent.factor(bent.rows.gram(kept), bent.ridge(kept))
     fitted = bent.rows.forward(ls.solve(bent, kept, curved, steps=1))
-    used = 1 - bent.ridge(kept) * curved.root(z.dtype).square().sum(1)
+    used = 1 - bent.ridge(kept) * curved.root.square().sum(1)
     freedom = torch.stack([used[:, sample.d : -1].sum(-1), used[:, :-1].sum(-1)], 1).clamp_min(1)
     explained = (fitted * bent.y * shares).sum(-1).unflatten(1, (2, -1)).amax(-1) / freedom
     beyond_chance = (1 - mean_square_limit(_SIGNIFICANT, freedom) / positive(explained)).clamp_min(
         0
     )
     strength, unevenness = beyond_chance.split(1, 1)
-    leverage = sample.rows.norms(factor.root(z.dtype)).square_()
+    leverage = sample.rows.squares(factor.root)
     return Bend(
         unit,
         z,
@@ -164,34 +166,35 @@ def bend_of(
         unevenness > 0,
         leverage,
         spare,
+        functions,
     )
 
 
 class Smoother(NamedTuple):
-    """Ridge regression on the gentle functions, of anything that is known for each row."""
+    """Ridge regression on the gentle functions, of anything that is known for each row.
 
-    rows: Rows
-    penalty: Tensor
-    factor: Factor
+    Attributes:
+        basis: ``(B, q, n)``, the functions whitened by ``root``, on which slopes are plain sums.
+        root: ``(B, q, q)``.
+        leverage: ``(B, 1, n)``.
+    """
+
+    basis: Tensor
+    root: Tensor
     leverage: Tensor
 
-    def step(self, slopes: Tensor, weighted_residuals: Tensor) -> Tensor:
-        """Newton's step from ``(B, k, q)`` slopes."""
-        descent = self.rows.adjoint(weighted_residuals) - self.penalty[:, None] * slopes
-        return slopes + self.factor.solve(descent)
+    def slopes(self, weighted_values: Tensor) -> Tensor:
+        return weighted_values @ self.basis.mT
 
     def left_out(self, values: Tensor, weights: Tensor) -> Tensor:
         """What the other rows predict of ``(B, k, n)`` values whose weighted mean is zero."""
-        slopes = self.factor.solve(self.rows.adjoint(values * weights[:, None]))
-        return self.rows.forward(slopes) - self.leverage[:, None] * values
-
-    def take(self, problems: Tensor) -> Smoother:
-        parts = (self.penalty[problems], loop.take(self.factor, problems), self.leverage[problems])
-        return Smoother(self.rows.take(problems), *parts)
+        fitted = self.slopes(values * weights[:, None]) @ self.basis
+        return fitted.addcmul_(self.leverage, values, value=-1)
 
 
 def smoother_on(gentle: Tensor, weights: Tensor) -> Smoother:
     rows = Rows(gentle.mT, gentle.dtype)
-    penalty = torch.nn.functional.pad(rows.zeros(rows.p - 1) + _SMOOTHING, (0, 1))
-    factor = factorize(rows.gram(weights), penalty)
-    return Smoother(rows, penalty, factor, rows.norms(factor.root(rows.dtype)).square_())
+    penalty = torch.nn.functional.pad(gentle.new_full((rows.p - 1,), _SMOOTHING), (0, 1))
+    root = factorize(rows.gram(weights), penalty).root
+    basis = root @ gentle
+    return Smoother(basis, root, basis.square().sum(1, keepdim=True))

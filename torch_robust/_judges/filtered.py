@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.linalg import Factor
+from .._core.linalg import Factor, factorize, largest_eigenvalue
 from .._core.numeric import positive
 from .._core.problem import Problem
 from .._core.vectors import Vectors
@@ -45,6 +45,7 @@ _WIDENINGS = 3  # times that the rows within the bound give a new whitening
 _FAR = 5.0  # standard errors of a Gaussian row's squared length in that whitening
 _CORE_BOUND = 1.5  # on the clean rows' second moment in it, which trimming has made too narrow
 _RARE = 0.1  # least variance of a dummy column, in steps; else its few rows would all be far out
+_UNSPANNED = 1e-4  # curvature, in the whitened coordinates
 _REMOVED, _WHOLE = 0.5, 0.99  # of a row's weight
 _NEGLIGIBLE = 0.01  # share of the rows
 _SAMPLE = 3000
@@ -82,11 +83,11 @@ def _explains_gradients(problem: Problem, loss: str, pilot: Pilot) -> Tensor:
     theta = newton(replace(problem, l2=pilot.l2), logistic, pilot.theta, tol=1e-5).theta
     margins = problem.margins(theta)
     curvature = logistic.curvature(margins)[:, 0]
-    basis = pilot.factor(problem, curvature).root(problem.rows.dtype)
+    basis = pilot.factor(problem, curvature).root
     moment = problem.rows.gram(pilot.shares * logistic.slope(margins, problem.y)[:, 0].square())
     rows = problem.total * problem.shards.sum(pilot.shares * curvature)
     limit = (1 + (problem.p / rows).sqrt()).square()
-    return torch.linalg.eigvalsh(basis @ moment @ basis.mT)[:, -1] < limit
+    return largest_eigenvalue(basis @ moment @ basis.mT) < limit
 
 
 def pilot_of(problem: Problem, options: Options, kept: Tensor, model: Model) -> Pilot:
@@ -106,7 +107,7 @@ def pilot_of(problem: Problem, options: Options, kept: Tensor, model: Model) -> 
 
     limit = _CORE_BOUND * problem.p * mean_square_limit(_FAR, problem.total * 0 + problem.p)
     for _ in range(_WIDENINGS):
-        features = Vectors(rows, basis=pilot.factor(problem).root(rows.dtype))
+        features = Vectors(rows, basis=pilot.factor(problem).root)
         near = kept * (features.squared_norms() <= limit[:, None]) / problem.total[:, None]
         shares = filter_to_bound(features, near, limit * 0 + _CORE_BOUND, problem.seed)
         core = near * (shares > _REMOVED * near)
@@ -130,7 +131,7 @@ def fast_regression(problem: Problem, pilot: Pilot) -> Estimate:
     )
     # Past this ratio the remaining phases would only chase rounding error.
     noise = noise.maximum(radius * 2**-20)
-    basis = pilot.factor(problem).root(problem.rows.dtype)
+    basis = pilot.factor(problem).root
     setting = Setting(replace(problem, l2=pilot.l2), noise, torch.ones_like(noise), basis=basis)
     estimate = run_fast_regression(setting, problem.zeros(), radius, pilot.rate.clamp_min(1e-3))
     return estimate._replace(weights=estimate.weights * problem.total[:, None])
@@ -138,23 +139,23 @@ def fast_regression(problem: Problem, pilot: Pilot) -> Estimate:
 
 def accelerate(problem: Problem, loss: str, pilot: Pilot) -> Estimate:
     """RobustAccel in coordinates where the clean objective is about 1-smooth."""
-    rows, dtype, k, share = problem.rows, problem.rows.dtype, problem.y.shape[1], pilot.shares
+    rows, k, share = problem.rows, problem.y.shape[1], pilot.shares
     smooth = LOSSES["logistic" if loss == "hinge" else loss]
     curvature = smooth.curvature(problem.margins(pilot.theta))[:, 0]
     ceiling = 2 * curvature if loss == "poisson" else 0.25 if loss == "logistic" else 1.0
-    factor = pilot.factor(problem, ceiling)
-    basis = factor.root(dtype)
-    hessian = rows.gram(share * curvature) + torch.diag_embed(pilot.l2)
-    spectrum = torch.linalg.eigvalsh(basis @ hessian @ basis.mT)
+    basis = pilot.factor(problem, ceiling).root
+    hessian = basis @ (rows.gram(share * curvature) + torch.diag_embed(pilot.l2)) @ basis.mT
     # Directions that no row spans have no gradient either, so they do not slow anything.
-    kappa = 1 / spectrum.masked_fill(spectrum < 1e-4, 1).amin(-1)
+    inverse = factorize(hessian, torch.full_like(pilot.l2, _UNSPANNED))
+    spanned = inverse.solve(hessian)
+    kappa = largest_eigenvalue(inverse.solve(spanned @ spanned)).clamp_min(1)
 
     start = problem.zeros()
     if loss == "poisson":
         start = constant_rate(problem.with_weights(share))
     start = start + pilot.theta * pilot.steps.sign()[:, None]  # rare ones would move too slowly
-    distance = ((pilot.theta - start) / factor.scale) @ factor.lower
-    radius = 1.5 * distance.square().sum((1, 2)).sqrt().to(dtype)
+    distance = torch.linalg.solve_triangular(basis, pilot.theta - start, upper=False, left=False)
+    radius = 1.5 * distance.square().sum((1, 2)).sqrt()
     rate = pilot.rate
     quota = QuotaFilter((_QUOTA * rate).minimum(0.25 + rate / 2), problem.seed, n_directions=2)
     kept = problem.weights

@@ -7,7 +7,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .._core.numeric import positive
+from .._core.numeric import normal_quantile, positive
 from .._core.select import quantile
 from .._core.shards import LOCAL, Shards
 
@@ -20,7 +20,7 @@ def cutoff(count: Tensor, spare: Tensor) -> Tensor:
     A clean sample has about a quarter of a row out there, from 2.9 to 3.5. The bound widens as
     Student's does when the scale rests on few ``spare`` degrees of freedom.
     """
-    return as_student(-torch.special.ndtri(0.125 / count.clamp_min(60)).clamp_min(-3.5), spare)
+    return as_student(-normal_quantile(0.125 / count.clamp_min(60)).clamp_min(-3.5), spare)
 
 
 def window(spare: Tensor) -> Tensor:
@@ -91,6 +91,6 @@ def output_freedom(residuals: Tensor, kept: Tensor, shards: Shards = LOCAL) -> T
 
 
 def variance_of_best(squares: Tensor, weights: Tensor, share: float) -> Tensor:
-    """The ``(B, k, 1)`` variance of Gaussian noise with this quantile of its squares."""
+    """The ``(B, k)`` variance of Gaussian noise with this quantile of its squares."""
     z = NormalDist().inv_cdf(0.5 + share / 2)
-    return quantile(squares, weights[:, None], share)[..., None] / z**2
+    return quantile(squares, weights[:, None], share) / z**2

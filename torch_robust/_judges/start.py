@@ -10,14 +10,13 @@ from torch import Tensor
 
 from .._core import loop
 from .._core.moments import MAD_TO_SD, median_and_reach
-from .._core.numeric import choose, pick
+from .._core.numeric import choose
 from .._core.problem import Problem
 from .._core.rows import block_size
-from .._core.select import quantile
-from .._solvers import least_squares as ls
+from .._core.select import kth, quantile
 from .._solvers.penalty import ridge_on
 from .._solvers.plain import spare_rows
-from ..functional._torrent import random_start, run_torrent, trimmed_objective
+from ..functional._torrent import concentrate, random_subsets
 
 _FAR = 1e3  # usual distances; a row this far out in a column would swamp a Gram matrix
 _USUAL = 3.0  # spreads of the targets about their median
@@ -27,7 +26,8 @@ _MEDIAN_ROWS = 1000
 _TIED = 0.03  # share of the rows
 _LEAST_COLUMNS = 64  # that are described at a time
 _FEW_ROWS = 100  # up to here a few rows can hide each other from any fixed start
-_RANDOM_STARTS = 24
+_RANDOM_STARTS, _FIRST_STEPS = 24, 3
+_STEPS = 4  # of Torrent; the judge goes on from there
 
 
 class Columns(NamedTuple):
@@ -97,9 +97,8 @@ def columns_of(sample: Problem) -> Columns:
 
 def usual_targets(sample: Problem) -> Tensor:
     """Whether each row's targets are near those of most rows, whatever its features."""
-    centre, spread = median_and_reach(sample.y, sample.weights[:, None])
-    distances = (sample.y - centre[..., None]) / spread[..., None]
-    return distances.square_().mean(1) <= _USUAL**2
+    centre, spread = sample.y_location
+    return ((sample.y - centre) / spread).square_().mean(1) <= _USUAL**2
 
 
 def standardized(sample: Problem, theta: Tensor) -> Tensor:
@@ -132,29 +131,25 @@ def _without_code(sample: Problem) -> Problem:
 
     Trimming would take such a code for "missing" as the model, with a few rows that lie near it.
     """
-    centre, _ = median_and_reach(sample.y, sample.weights[:, None])
-    tied = sample.weights * (sample.y == centre[..., None]).all(1)
+    tied = sample.weights * (sample.y == sample.y_location[0]).all(1)
     share = tied.sum(-1) / sample.total
     code = (share > 0.2) & (share < 0.5)
     return sample.with_weights(sample.weights - tied * code[:, None]) if code.any() else sample
+
+
+def _with_random_start(sample: Problem, starts: Tensor) -> Tensor:
+    every = torch.cat([starts, random_subsets(sample, _RANDOM_STARTS)], 1)
+    return concentrate(sample, every, None, _FIRST_STEPS, starts.shape[1])[1]
 
 
 def robust_start(sample: Problem, columns: Columns) -> Tensor:
     """The best of Torrent's runs from the usual targets, and from the central features too."""
     sample = _without_code(sample)
     usual = sample.weights * (usual_targets(sample) & columns.near)
-    starts = (usual, usual.minimum(sample.keep(columns.distance, None)))
-    fits = [run_torrent(sample, None, 1, start=s, max_iter=12, tol=0.05).theta for s in starts]
-    objectives = [trimmed_objective(sample, theta, None).nan_to_num(torch.inf) for theta in fits]
-    best = pick(torch.stack(fits, 1), torch.stack(objectives, 1).argmin(1))
-
-    def multistart(sample: Problem, best: Tensor) -> Tensor:
-        other = random_start(sample, None, _RANDOM_STARTS)
-        better = trimmed_objective(sample, other, None) < trimmed_objective(sample, best, None)
-        return choose(better, other, best)
-
+    central = (
+        columns.distance <= kth(columns.distance, sample.weights, sample.kept_mass(None))[:, None]
+    )
+    starts = torch.stack([usual, usual * central], 1)
     small = (sample.total <= _FEW_ROWS) & (sample.total >= 2 * sample.p)
-    best = loop.revise(small, multistart, sample, best)
-    # One refinement, since an exact fit is told by residuals at the level of rounding error.
-    kept = sample.keep(ls.row_losses(sample.residuals(best)), None)
-    return ls.solve(sample, kept, theta=best, steps=1)
+    starts = loop.revise(small, _with_random_start, sample, starts)
+    return concentrate(sample, starts, None, _STEPS)[0][:, 0]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import loop
-from .._core.numeric import positive
+from .._core.numeric import normal_quantile, positive
 from .._core.problem import Problem
 from .._input.options import Options
 from .._input.screen import Screened, Units
@@ -88,7 +88,7 @@ def judge_quota(problem: Problem, units: Units, estimate: Estimate) -> Verdict:
     residuals, floor = problem.residuals(theta), units.rounding(theta)
     squares, freedom = residuals.square(), scale.output_freedom(residuals, weights, shards)
     mass, spare = shards.sum(weights), spare_rows(problem, weights)
-    edge = torch.special.ndtri(0.5 + 0.5 * (mass / problem.total).clamp_max(1 - 1e-6))
+    edge = normal_quantile(0.5 + 0.5 * (mass / problem.total).clamp_max(1 - 1e-6))
     seen = scale.truncated_share(scale.mean_square_limit(edge, freedom), freedom)
     # Choosing the best-fitting rows uses up more freedom than the parameters alone.
     variance = shards.sum(squares * weights[:, None]) / (spare**2 / mass * seen)[:, None]

@@ -43,7 +43,7 @@ def _sandwich(problem: Problem, loss: Loss, model: Model, kept: Tensor, factor: 
     margins, weights = problem.margins(model.theta), problem.exposed(kept)
     copy = weights / positive(problem.weights.clamp_min(1))  # the weight of one copy of the row
     curvature = loss.curvature(margins[:, 0])
-    leverage = problem.rows.norms(factor.root(margins.dtype)).square_() * copy * curvature
+    leverage = problem.rows.squares(factor.root) * copy * curvature
     leverage = leverage.clamp_max_(1)[:, None]
     own = loss.slope(margins, problem.y).square_() * copy[:, None]
     own = own * (1 + leverage) / (1 - leverage).clamp_min_(1e-3)

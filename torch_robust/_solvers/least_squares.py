@@ -95,7 +95,7 @@ def leverage(problem: Problem, factor: Factor) -> Tensor:
     those in one pass.
     """
     if problem.p <= 16 or problem.n <= 20 * problem.p:
-        return problem.rows.norms(factor.root(problem.rows.dtype)).square()
+        return problem.rows.squares(factor.root)
     probes = signs((4, problem.p), problem.seed, problem.y).expand(problem.rows.batch, -1, -1)
     return problem.rows.forward(factor.unwhiten(probes / 2)).square_().sum(1)
 

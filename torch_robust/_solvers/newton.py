@@ -68,7 +68,7 @@ def newton(
 
     margins = problem.margins(theta)
     one = torch.ones_like(problem.total)
-    unset = Factor(one, one)
+    unset = Factor(one)
     start = Optimum(theta, margins, objective(problem, theta, margins), unset, one, one, one)
     result, converged, n_iter = loop.iterate(step, problem, start, max_iter)
     return result._replace(converged=converged, n_iter=n_iter)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import loop
+from .._core.linalg import factorize
 from .._core.numeric import choose, positive
 from .._core.problem import Problem
 from . import least_squares as ls
@@ -17,6 +18,8 @@ from .newton import newton
 
 _WEAK_PRIOR = 0.125  # precision of each standardised coefficient where the rows are plenty
 _CLEAR_GAIN, _CLEAR_NATS = 0.1, 10.0  # in the log of the held-out error, and in likelihood
+_POWERS = (-10, 11)  # of two: the weakest ridge and the strongest
+_SEARCH = ((5, 10, 15, 20), (-2, 2), (-1, 1))  # steps from the best power so far
 
 
 def _cross_validated(problem: Problem, kept: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,18 +33,27 @@ def _cross_validated(problem: Problem, kept: Tensor) -> tuple[Tensor, Tensor]:
         gram = gram - gram[:, -1:].mT * gram[:, -1:]
     scale = positive(ls.column_variances(problem, kept)[:, None, : problem.d]).rsqrt()
     cross = problem.rows.adjoint(y * kept[:, None])[..., : problem.d] * scale / mass
-    values, vectors = torch.linalg.eigh(gram[:, : problem.d, : problem.d] * scale * scale.mT)
-    grid = 2.0 ** torch.arange(-10, 12, dtype=y.dtype, device=y.device)[:, None]
-    values = values.clamp_min(0)[:, None]
-    explained = (cross @ vectors).square().sum(1, keepdim=True)
-    explained = (explained * (values + 2 * grid) / (values + grid) ** 2).sum(-1)
-    error = problem.shards.sum(kept * ls.row_losses(y))[:, None] / mass[:, 0] - explained
-    # Counting each degree of freedom a little over once keeps the choice from interpolating.
-    spare = 1 - (1.1 * (values / (values + grid)).sum(-1) + problem.bias) / mass[:, 0]
-    score = torch.where(spare > 0.05, error / spare.square(), torch.inf)
-    gain = (positive(score[:, 0]) / positive(score.amin(-1))).log()
-    clear = (gain > _CLEAR_GAIN) & (gain * mass[:, 0, 0] / 2 > _CLEAR_NATS)
-    return grid[(len(grid) - 1 - score.flip(-1).argmin(-1)), 0], clear
+    gram = gram[:, : problem.d, : problem.d] * scale * scale.mT
+    squares = problem.shards.sum(kept * ls.row_losses(y)) / mass[:, 0, 0]
+
+    def score(power: Tensor) -> Tensor:
+        strength = power.exp2()
+        factor = factorize(gram, strength[:, None], problem.rows.rough)
+        coef = factor.solve(cross)
+        error = squares - (coef * (cross + strength[:, None, None] * coef)).sum((1, 2))
+        freedom = problem.d - strength * factor.root.square().sum((1, 2))
+        # Counting each degree of freedom a little over once keeps the choice from interpolating.
+        spare = 1 - (1.1 * freedom + problem.bias) / mass[:, 0, 0]
+        return positive(torch.where(spare > 0.05, error / spare.square(), torch.inf))
+
+    power = torch.full_like(squares, _POWERS[0])
+    best = next_to_none = score(power)
+    for steps in _SEARCH:
+        for other in [(power + step).clamp(*_POWERS) for step in steps]:
+            value = score(other)
+            power, best = torch.where(value <= best, other, power), value.minimum(best)
+    gain = (next_to_none / best).log()
+    return power.exp2(), (gain > _CLEAR_GAIN) & (gain * mass[:, 0, 0] / 2 > _CLEAR_NATS)
 
 
 def may_need_ridge(problem: Problem) -> Tensor:
@@ -99,7 +111,7 @@ def choose_prior(problem: Problem, loss: Loss, theta: Tensor) -> Tensor:
         variances = ls.column_variances(problem, problem.weights)
         for _ in range(5):
             fit = newton(with_prior(problem, precision, problem.weights), loss, theta, 0, 2)
-            theta, spread = fit.theta, fit.factor.root(theta.dtype).square().sum(1)
+            theta, spread = fit.theta, fit.factor.root.square().sum(1)
             used = (variances.sign() - precision[:, None] * variances * spread).sum(-1)
             size = (variances * theta[:, 0].square()).sum(-1)
             precision = (used / positive(size)).clamp_min(_WEAK_PRIOR).minimum(problem.total)

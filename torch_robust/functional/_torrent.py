@@ -20,7 +20,7 @@ from .._core.batch import algorithm, check_fraction, pose
 from .._core.linalg import Factor
 from .._core.numeric import choose, eps, positive, uniform, widest
 from .._core.problem import Problem
-from .._core.rows import Rows
+from .._core.select import draw, kth
 from .._solvers import least_squares as ls
 from ._solution import Estimate, Solution, publish
 
@@ -104,26 +104,47 @@ def run_torrent(
     return Estimate(state.theta, state.kept, converged, n_iter)
 
 
-def random_start(problem: Problem, contamination: float | None, starts: int) -> Tensor:
-    """Parameters from the best of ``starts`` runs, each begun on ``p`` random rows (FAST-LTS).
+def concentrate(
+    problem: Problem, starts: Tensor, contamination: float | None, steps: int, survivors: int = 1
+) -> tuple[Tensor, Tensor]:
+    """Torrent-FC for a few ``steps`` from ``(B, S, n)`` active sets, with no host read.
 
-    Every start gets three steps, and the ten best run on. The problem must be in memory.
+    Returns the ``(B, survivors, k, p)`` parameters and the active sets of the best runs. The
+    problem must be in memory. Rows that tie at the threshold all stay.
     """
-    levels = 1 - uniform((starts * problem.p,), problem.seed + 1, problem.y)
-    drawn = problem.at_levels(levels.to(widest(levels.device)))
-    x = drawn.rows.dense().unflatten(1, (starts, -1)).flatten(0, 1)
-    y = drawn.y.unflatten(2, (starts, -1)).transpose(1, 2).flatten(0, 1)
-    many = problem.repeat(starts)
-    exact = Problem(Rows(x, x.dtype), y, torch.ones_like(y[:, 0]), many.l2, many.bias, many.p)
-    theta = ls.solve(exact, exact.weights, steps=1)
-    for max_iter, survivors in ((3, min(starts, 10)), (50, 1)):
-        start = many.keep(ls.row_losses(many.residuals(theta)), contamination)
-        theta = run_torrent(many, contamination, 1, start=start, max_iter=max_iter).theta
-        objective = trimmed_objective(many, theta, contamination).view(problem.rows.batch, -1)
-        best = objective.argsort(dim=-1, stable=True)[:, :survivors]
-        best = best + objective.shape[1] * torch.arange(len(best), device=best.device)[:, None]
-        many, theta = many.take(best.flatten()), theta[best.flatten()]
-    return theta
+    many, kept = problem.repeat(starts.shape[1]), starts.flatten(0, 1)
+    mass, theta, residuals = many.kept_mass(contamination), many.zeros(), many.y
+    ridge = many.l2 * mass[:, None]
+    for _ in range(steps):
+        factor = many.factor(many.rows.gram(kept), ridge)
+        theta = theta + factor.solve(ls.descent(many, theta, residuals, kept, ridge))
+        residuals = many.residuals(theta)
+        losses = ls.row_losses(residuals)
+        limit = kth(losses, many.weights, mass)[:, None]
+        kept = many.weights * (losses <= limit)
+    objective = _objective(many, theta, losses.minimum(limit), kept)
+    objective -= (kept.sum(-1) - mass) * limit[:, 0]
+    best = objective.view(starts.shape[:2]).argsort(dim=-1, stable=True)[:, :survivors]
+    best = best + starts.shape[1] * torch.arange(len(best), device=best.device)[:, None]
+    return theta[best], kept[best]
+
+
+def random_subsets(problem: Problem, count: int) -> Tensor:
+    """``(B, count, n)`` weights of ``p`` random rows each, which a fit passes through."""
+    levels = 1 - uniform((count * problem.p,), problem.seed + 1, problem.y)
+    index = draw(problem.weights, levels.to(widest(levels.device)))[0].unflatten(1, (count, -1))
+    return problem.rows.zeros(count, problem.n).scatter_(-1, index, 1)
+
+
+def random_start(problem: Problem, contamination: float | None, starts: int) -> Tensor:
+    """Parameters from the best of ``starts`` runs from random subsets (FAST-LTS).
+
+    Every start gets a few steps, and the ten best run on. The problem must be in memory.
+    """
+    kept = concentrate(problem, random_subsets(problem, starts), contamination, 4, 10)[1]
+    many = problem.repeat(kept.shape[1])
+    runs = run_torrent(many, contamination, 1, start=kept.flatten(0, 1), max_iter=50)
+    return concentrate(problem, runs.weights.view_as(kept), contamination, 1)[0][:, 0]
 
 
 def multistart_torrent(

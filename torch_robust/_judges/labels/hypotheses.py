@@ -8,7 +8,7 @@ misfit of a linear model does on clean ones.
 
 from __future__ import annotations
 
-from functools import partial
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -17,7 +17,9 @@ from torch import Tensor
 from ..._core import loop
 from . import noise
 
-_STEPS, _TOLERANCE = 25, 1e-4  # nats per row
+_STEPS, _TOLERANCE = 3, 1e-4  # in a round, and nats per row in a step
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 8
+_FEW_ROWS = 256  # each doubling from here allows one more round, as it doubles the nats at stake
 _FIRST_RATE = 0.2  # EM leaves heavy noise behind on clean labels, but never leaves none
 _FIRST_MIXES = (0.7, 0.1, 0.1), (0.3, 1.0, 0.1)
 _HEDGE = 0.25  # the uniform matrix's share in the first guess at pairs
@@ -47,12 +49,16 @@ class Scored(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """A ``(B, m)`` mix of the scores, ``(B, k)`` offsets, the matrix, and the log-likelihood."""
+    """A ``(B, m)`` mix of the scores, ``(B, k)`` offsets, the matrix, and the log-likelihood.
+
+    ``(B, 2)`` says whether the matrix is learned as a uniform one, or by pairs.
+    """
 
     mix: Tensor
     offsets: Tensor
     transition: Tensor
     likelihood: Tensor
+    learns: Tensor
 
     def logits(self, scores: Tensor) -> Tensor:
         return (self.mix[..., None, None] * scores).sum(1).add_(self.offsets[..., None])
@@ -64,49 +70,69 @@ def uniform(rate: Tensor, k: int) -> Tensor:
     return torch.lerp(identity, (1 - identity) / (k - 1), rate[:, None, None])
 
 
-def _step(kind: str, rows: Scored, old: Noise, _: int) -> tuple[Noise, loop.Progress]:
+def _step(rows: Scored, old: Noise) -> Noise:
     """Scoring for the mix and a uniform rate, which EM moves too slowly, and EM for the rest."""
     (scores, labels, weights, least), (m, k) = rows, rows.scores.shape[1:3]
+    flat, pairs = old.learns[:, :, None, None].unbind(1)
     prior = old.logits(scores).softmax(1).clamp_min_(1e-12)
     truth = noise.chances_of(labels, old.transition).mul_(prior)
-    chance, rate = truth.sum(1, keepdim=True), 1 - old.transition[:, :1, 0]
+    chance, rate = truth.sum(1, keepdim=True), 1 - old.transition[:, :1, :1]
     truth /= chance
     slopes = ((truth - prior)[:, None] * scores).sum(2)
-    own = noise.of_label(prior, labels)[:, None]
-    by_rate = ((1 - own) / (k - 1) - own) / chance * rate[..., None] * (kind == "uniform")
+    by_rate = (
+        prior.gather(1, labels[:, None]).mul_(-k).add_(1).div_(chance).mul_(rate * flat / (k - 1))
+    )
     # A share on its bound that is pushed further out stays there, and the others move without it.
-    free = (old.mix > least) | ((slopes * weights[:, None]).sum(-1) > 0)
-    slopes = torch.cat([slopes * free[..., None], by_rate], 1)
+    free = (old.mix > least)[..., None] | (slopes @ weights[..., None] > 0)
+    slopes = torch.cat([slopes.mul_(free), by_rate], 1)
     weighted = slopes * weights[:, None]
     information = weighted @ slopes.mT
     information.diagonal(dim1=-2, dim2=-1).mul_(1.05).add_(1)
     move = torch.linalg.solve_ex(information, weighted.sum(-1)).result
-    sizes = torch.cat(
-        [old.mix.sum(-1, True).clamp_min(0.1).expand(-1, m), torch.ones_like(rate)], 1
+    sizes = old.mix.sum(-1, True).clamp_min_(0.1)
+    longest = (move[:, :m].abs().amax(-1, True) / sizes).maximum(move[:, m:].abs())
+    move *= _LONGEST_STEP / longest.clamp_min_(_LONGEST_STEP)
+
+    counts = noise.sum_by_class(truth.mul_(weights[:, None]), labels, k)
+    expected = (prior @ weights[..., None])[..., 0]
+    offsets = counts.sum(-1).add_(1).div_(expected.add_(1)).log_().add_(old.offsets)
+    rate = (rate[:, 0, 0] * move[:, m].exp()).clamp_(1e-4, 0.9 * (1 - 1 / k))
+    transition = torch.where(flat, uniform(rate, k), old.transition)
+    transition = torch.where(pairs, noise.transition_from(counts), transition)
+    likelihood = chance[:, 0].log_().mul_(weights).sum(-1)
+    return Noise(
+        (old.mix + move[:, :m]).maximum(least), offsets, transition, likelihood, old.learns
     )
-    move = move / (move.abs() / sizes / _LONGEST_STEP).amax(-1, True).clamp_min(1)
-
-    truth *= weights[:, None]
-    offsets = old.offsets + ((truth.sum(-1) + 1) / ((prior @ weights[..., None])[..., 0] + 1)).log()
-    transition = old.transition
-    if kind == "uniform":
-        transition = uniform((rate[:, 0] * move[:, m].exp()).clamp(1e-4, 0.9 * (1 - 1 / k)), k)
-    elif kind == "pairs":
-        transition = noise.transition_from(noise.sum_by_class(truth, labels, k))
-    likelihood = (chance[:, 0].log_() * weights).sum(-1)
-    done = (likelihood - old.likelihood).abs() < _TOLERANCE * weights.sum(-1)
-    new = Noise((old.mix + move[:, :m]).maximum(least), offsets, transition, likelihood)
-    return new, loop.Progress(done)
 
 
-def fit_noise(
-    kind: str, rows: Scored, mix: Tensor, transition: Tensor, steps: int = _STEPS
-) -> Noise:
+def first_noise(rows: Scored, kind: str, mix: Tensor, transition: Tensor) -> Noise:
     """``kind`` is "uniform", "pairs", or "fixed" to keep the matrix."""
-    start = Noise(
-        mix.maximum(rows.least), transition[:, 0] * 0, transition, mix[:, 0] * 0 - torch.inf
+    learns = mix.new_tensor([kind == "uniform", kind == "pairs"], dtype=torch.bool)
+    unknown = torch.full_like(mix[:, 0], -torch.inf)
+    offsets = torch.zeros_like(transition[:, 0])
+    return Noise(mix.maximum(rows.least), offsets, transition, unknown, learns.expand(len(mix), -1))
+
+
+def fit_noise(rows: Scored, start: Noise, rounds: int = _MOST_ROUNDS) -> Noise:
+    doublings = itertools.count(1 - _LEAST_ROUNDS)
+
+    def advance(rows: Scored, new: Noise, _: int) -> tuple[Noise, loop.Progress]:
+        for _ in range(_STEPS):
+            old, new = new, _step(rows, new)
+        total, more = rows.weights.sum(-1), next(doublings)
+        done = (new.likelihood - old.likelihood).abs() < _TOLERANCE * total
+        return new, loop.Progress(done if more < 0 else done | (total < _FEW_ROWS * 2**more))
+
+    return loop.iterate(advance, rows, start, rounds)[0]
+
+
+def _fit_together(rows: Scored, *starts: Noise) -> list[Noise]:
+    size, joined = len(rows.labels), loop.join(*starts)
+    pieces = loop.pieces(len(joined.mix), rows.scores[0].numel(), rows.labels.device)
+    fits = loop.join(
+        *(fit_noise(rows.take(some % size), loop.take(joined, some)) for some in pieces)
     )
-    return loop.iterate(partial(_step, kind), rows, start, steps)[0]
+    return [Noise(*parts) for parts in zip(*(part.split(size) for part in fits), strict=True)]
 
 
 def _wrong_shares(rows: Scored, model: Noise) -> tuple[Tensor, Tensor]:
@@ -134,12 +160,16 @@ def choose_noise(rows: Scored, presumed: bool = False) -> tuple[Noise, Tensor]:
     of classes as if they were signal, so that hypothesis starts from the prototypes.
     """
     total, k = rows.weights.sum(-1), rows.scores.shape[2]
-    one = torch.ones_like(total)
-    noisy = uniform(_FIRST_RATE * one, k)
-    by_softmax, by_prototypes = (torch.stack([a * one for a in mix], 1) for mix in _FIRST_MIXES)
-    none = fit_noise("fixed", rows, by_softmax, uniform(0 * one, k))
-    flat = fit_noise("uniform", rows, 1.5 * none.mix, noisy)
-    pairs = fit_noise("pairs", rows, by_prototypes, _anchored(rows, none))
+    by_softmax, by_prototypes = total.new_tensor(_FIRST_MIXES)[:, None].expand(-1, len(total), -1)
+    none = fit_noise(rows, first_noise(rows, "fixed", by_softmax, uniform(0 * total, k)), 1)
+    none, flat, pairs = _fit_together(
+        rows,
+        none,
+        first_noise(
+            rows, "uniform", 1.5 * none.mix, uniform(torch.full_like(total, _FIRST_RATE), k)
+        ),
+        first_noise(rows, "pairs", by_prototypes, _anchored(rows, none)),
+    )
 
     errors = rows.mean(flat.logits(rows.scores).max(1).indices != rows.labels)
     wrong, worst = _wrong_shares(rows, flat)

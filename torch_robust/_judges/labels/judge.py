@@ -24,7 +24,7 @@ from ..._solvers.penalty import Penalty, has_few_rows
 from ..._solvers.softmax import Labels, logits_of
 from ..verdict import Verdict, all_clean
 from . import noise
-from .hypotheses import Noise, Scored, choose_noise, fit_noise
+from .hypotheses import Noise, Scored, choose_noise, first_noise, fit_noise
 from .noise import labels_of
 from .proposal import Proposal, classes_in, subsample
 
@@ -32,7 +32,7 @@ _WEAK_PRIOR = 0.25  # precision for two classes with plenty of rows; it keeps se
 _CAUTION = 0.85  # of the estimated rates, which count some misfit as noise too
 _VOTE_LOGIT = 4.0  # of a unanimous vote, which puts it on the other scores' scale
 _LEAST_VOTE = 0.02
-_RECALIBRATIONS, _REFIT_MARGIN = 15, 2.0  # steps, and nats
+_RECALIBRATIONS, _REFIT_MARGIN = 5, 2.0  # rounds, and nats
 _RAMP = 0.1  # of chances about a half, so that rounding cannot switch a row's share on or off
 
 
@@ -49,11 +49,13 @@ class _Trial(NamedTuple):
     def take(self, problems: Tensor) -> _Trial:
         return _Trial(self.rows.take(problems), *(part[problems] for part in self[1:]))
 
+    def scores(self, held: probe.HeldOut) -> Tensor:
+        scores = torch.stack([held.logits, self.prototypes, _VOTE_LOGIT * self.votes], 1)
+        return scores.sub_(scores.amax(2, keepdim=True)).clamp_min_(-noise.WIDEST_GAP)
+
     def scored(self, held: probe.HeldOut) -> Scored:
         sample, k = self.rows.sample, held.logits.shape[1]
-        scores = torch.stack([held.logits, self.prototypes, _VOTE_LOGIT * self.votes], 1)
-        scores = scores.sub_(scores.amax(2, keepdim=True)).clamp_min_(-noise.WIDEST_GAP)
-        return Scored(scores, labels_of(sample, k), sample.weights, self.least_mix(held))
+        return Scored(self.scores(held), labels_of(sample, k), sample.weights, self.least_mix(held))
 
     def least_mix(self, held: probe.HeldOut) -> Tensor:
         """What a clear gap between the classes implies for each classifier's sharpness.
@@ -64,8 +66,10 @@ class _Trial(NamedTuple):
         dummies = torch.nn.functional.pad(self.dummy, (0, int(sample.bias)))[:, None]
         logits = held.logits - sample.rows.forward(_mean_fit(held) * dummies)
         linear = noise.least_balanced_sharpness(logits, labels_of(sample, k), sample.weights)
-        cosine = noise.least_sharpness(self.prototypes, sample.weights)
-        return torch.stack([linear, cosine * (sample.d >= probe.MANY_COLUMNS), linear * 0], 1)
+        cosine = none = torch.zeros_like(linear)
+        if sample.d >= probe.MANY_COLUMNS:
+            cosine = noise.least_sharpness(self.prototypes, sample.weights)
+        return torch.stack([linear, cosine, none], 1)
 
 
 def _mean_fit(held: probe.HeldOut) -> Tensor:
@@ -130,7 +134,8 @@ def _relearn(trial: _Trial, beliefs: _Beliefs) -> _Beliefs:
     rows = trial.rows._replace(chances=noise.chances_of(labels, model.transition), noisy=True)
     held = probe.refit(rows, old, trial.search)
     mix = torch.stack([torch.ones_like(held.loss), model.mix[:, 1] / 2, model.mix[:, 2]], 1)
-    new = fit_noise("fixed", trial.scored(held), mix, model.transition, _RECALIBRATIONS)
+    scored = trial.scored(held)
+    new = fit_noise(scored, first_noise(scored, "fixed", mix, model.transition), _RECALIBRATIONS)
     # Between distinct classes that likelihood is nearly flat, and the refit may drift.
     distinct = trial.least_mix(old)[:, 0] > 1
     better = ~distinct | (new.likelihood > model.likelihood + _REFIT_MARGIN)
@@ -193,7 +198,7 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
     held, model = loop.revise(noisy, _relearn, trial, _Beliefs(held, model))
     lesson, labels = _lesson(problem.y, held, rows.moment), labels_of(problem, k)
     if whole:
-        logits = problem.local(model.logits(trial.scored(held).scores))
+        logits = problem.local(model.logits(trial.scores(held)))
     else:
         logits = logits_of(problem, lesson.theta, k)
         logits = model._replace(mix=model.mix[:, :1].where(noisy[:, None], 1)).logits(logits)

@@ -67,12 +67,14 @@ def transition_from(counts: Tensor) -> Tensor:
     k = counts.shape[-1]
     off = 1 - torch.eye(k, dtype=counts.dtype, device=counts.device)
     sizes, errors = positive(counts.sum(-1, keepdim=True)), counts * off
-    off = off * (k > 2)  # the rates of two classes are never pooled
-    common = off.expand_as(counts)
-    for _ in range(5):
-        base = (errors * common).sum((1, 2), True) / positive((sizes * common).sum((1, 2), True))
-        common = off * (errors <= base * sizes + 3 * (base * sizes).sqrt() + 2)
-    rates = torch.where(common > 0, base.clamp_min(1e-6), errors / sizes)
+    rates, common = errors / sizes, off
+    if k > 2:  # the rates of two classes are never pooled
+        for _ in range(5):
+            base = (errors * common).sum((1, 2), True) / positive(
+                (sizes * common).sum((1, 2), True)
+            )
+            common = off * (errors <= base * sizes + 3 * (base * sizes).sqrt() + 2)
+        rates = torch.where(common > 0, base.clamp_min(1e-6), rates)
     return rates + torch.diag_embed((1 - rates.sum(-1)).clamp_min(0.05))
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core import loop
 from ..._core.numeric import positive
 from ..._core.rows import Rows
 from ..._solvers.folds import FOLDS
@@ -20,6 +21,7 @@ from . import noise
 from .classes import Classes
 
 _ROUNDS, _STEPS = 3, 3
+_TWO = 1
 
 
 class Cosines(NamedTuple):
@@ -68,12 +70,12 @@ def _fit(classes: Classes) -> Prototypes:
     labels, weights, k = classes.labels, classes.weights, classes.k
     calibration = noise.first_guess(noise.class_sizes(weights, labels, k), sharpness=k**0.25 * 3)
     trust = torch.ones_like(weights)
-    for index in range(_ROUNDS):
+    for index in range(_ROUNDS if k > 2 else _TWO):
         if index < _ROUNDS - 1:
             covariance = (
                 classes.within(classes.members(weights * trust)) if index else classes.covariance
             )
-            root = classes.factor(covariance).root(classes.z.dtype)
+            root = classes.factor(covariance).root
         scores, directions = left_out_scores(classes.rows, root, labels, weights, trust, k)
         calibration = noise.calibrate(scores, labels, weights, calibration, _STEPS)
         truth = noise.posterior(calibration.logits(scores), labels, calibration.transition)
@@ -84,12 +86,19 @@ def _fit(classes: Classes) -> Prototypes:
 
 def held_out_prototypes(classes: Classes, folds: Tensor) -> Prototypes:
     """Each row's logits and chances under the prototypes of the other folds."""
-    result = None
-    for fold in range(FOLDS):
-        inside = (folds % FOLDS == fold)[:, None]
-        fitted = _fit(classes.with_weights(classes.weights * (folds != fold)))
-        parts = zip(fitted[:2], (result or fitted)[:2], strict=True)
-        logits, truth = (torch.where(inside, new, old) for new, old in parts)
-        result = Prototypes(logits, truth, fitted.cosines)
+    (size, n, d), result = classes.z.shape, None
+    for some in loop.pieces(FOLDS, size * n * max(d, classes.k), folds.device):
+        fold, count = some[:, None, None], len(some)
+        z, labels = (v.expand(count, *v.shape).flatten(0, 1) for v in (classes.z, classes.labels))
+        fitted = _fit(
+            Classes(z, labels, (classes.weights * (folds != fold)).flatten(0, 1), classes.k)
+        )
+        inside = (folds % FOLDS == fold)[:, :, None]
+        logits, truth = (
+            torch.where(inside, v.unflatten(0, (count, -1)), 0).sum(0) for v in fitted[:2]
+        )
+        if result is not None:
+            logits, truth = logits.add_(result.logits), truth.add_(result.truth)
+        result = Prototypes(logits, truth, Cosines(*(part[-size:] for part in fitted.cosines)))
     assert result is not None
     return result

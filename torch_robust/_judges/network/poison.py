@@ -44,7 +44,7 @@ def filter_gradients(features: Tensor, slopes: Tensor, weights: Tensor, share: f
     """Scores above 0 for the ``share`` along the top directions of the whitened gradients."""
     rows, weights = Rows(features[None], features.dtype, ones=True), weights[None]
     gram = rows.gram(weights / weights.sum())
-    basis = factorize(gram, 0.05 * gram.diagonal(dim1=-2, dim2=-1)).root(features.dtype)
+    basis = factorize(gram, 0.05 * gram.diagonal(dim1=-2, dim2=-1)).root
     vectors = Vectors(rows, slopes.T[None], basis)
     kept = QuotaFilter(share, rounds=4, n_directions=16)(vectors, weights, steps=2)[0].sign()
     size = positive(vectors.squared_norms()[0])

@@ -123,7 +123,7 @@ def _is_poison(classes: Classes, group: Tensor, within: Tensor, stark: Tensor) -
     guess = classes.nearest(classes.members(classes.weights - group), shrinkage=1)
     contradicted = class_sizes(group * (guess != labels), labels, k) > 0.6 * size
     distance = classes.means(classes.members(group)).square().sum(-1)
-    squares = class_sizes(group * classes.rows.norms().square(), labels, k)
+    squares = class_sizes(group * classes.rows.squares(), labels, k)
     typical = within.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
     variety = (squares - size * distance) / positive(size - 1) / positive(typical)
     unnatural = (variety > 0.8) | (variety < 0.15) | (distance > 4 * typical)
@@ -136,7 +136,7 @@ def find_triggers(classes: Classes, seed: int) -> Triggers:
     labels, weights = classes.labels, classes.weights
     members = classes.members(weights)
     means, within = classes.means(members), classes.within(members)
-    root = classes.factor(within).root(classes.z.dtype)
+    root = classes.factor(within).root
     centres = means @ root.mT
     white = _Residuals(classes.z @ root.mT, classes)
     white.values.sub_(white.own(centres))

@@ -7,11 +7,13 @@ as the rest, and the outside of a ball if it is scattered around them.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._core import loop
 from ..._core.moments import weighted_mean
 from ..._core.numeric import positive, unit
 from ..._core.rows import Rows
@@ -22,13 +24,14 @@ LEAST_SHARE, MINORITY = 0.002, 0.48  # smaller groups are left to the judges of 
 _FEW = 2  # rows, that are never a group
 _ENOUGH, _ENOUGH_SHARE = (4, 8), 0.04  # rows from which a gap is no accident: this share, in bounds
 _MOST_SEEDS, _ROWS_PER_SEED = 64, 12
-_UNSUSPECTED = 0.25  # chance of being a seed, beside a suspect's
-_STEPS, _MANY_COLUMNS = 3, 32
+_UNSUSPECTED = 0.4  # chance of being a seed, beside a suspect's
+_STEPS, _MANY_COLUMNS = 2, 32
 _USUAL, _BEYOND_USUAL = 0.3, 3.0  # a quantile of the rows' isolation, and a factor to exceed it by
 _STRAYS = 0.1  # other rows for each of its own, and one more, that may lie in a group's gap
 _STEP, _FINE_STEP, _LEAST_WIDTH = 1.0, 0.25, 0.05  # in standard deviations of the columns
 _WIDEST = 0.75  # variance of a column, up to which it counts in a group's width
 _COMPACT, _TIED = 0.25, 1e-3  # variances, summed over the columns
+_BINS, _REACH = 48, 2.5  # of the depths, up to this multiple of their mean
 _BALL, _LOOSEST = 0.5, -8.0  # of ``a``
 
 
@@ -41,6 +44,9 @@ class Cloud(NamedTuple):
     weights: Tensor
     counts: Tensor
     discrete: Tensor
+
+    def take(self, problems: Tensor) -> Cloud:
+        return Cloud(self.rows.take(problems), *(part[problems] for part in self[1:]))
 
 
 class Regions(NamedTuple):
@@ -73,35 +79,44 @@ class _Cut(NamedTuple):
     isolation: Tensor
 
 
-def _best_cut(cloud: Cloud, depth: Tensor, variance: Tensor, step: Tensor) -> _Cut:
-    """The shallowest rows that are most isolated, for groups of about this ``(B, S)`` variance.
+def _cutter(cloud: Cloud) -> Callable[[Tensor, Tensor, Tensor], _Cut]:
+    """The function that cuts out the shallowest rows that are most isolated, from ``(B, S, n)``
+    depths, the groups' ``(B, S)`` variances and the steps that their gaps have by nature.
 
-    A gap counts fully from twice the ``step``. No group counts as narrower than its mean column,
-    or every level of a factor would stand apart.
+    A gap counts fully from twice the step. No group counts as narrower than its mean column, or
+    every level of a factor would stand apart. Depths are counted in bins, which are finest at the
+    start, and reach past the median.
     """
-    far = torch.finfo(depth.dtype).max ** 0.25
-    depth, order = depth.masked_fill(cloud.weights[:, None] == 0, far).sort()
-    weights, counts = (v[:, None].expand_as(depth).gather(-1, order) for v in cloud[2:4])
-    origin, mass = depth[..., :1].clone(), weights.cumsum(-1)
-    depth -= origin
-    mean = weights.mul_(depth).cumsum(-1).div_(positive(mass))
-    width = weights.mul_(depth).cumsum(-1).div_(positive(mass)).sub_(mean.square())
-    width = (
-        width.maximum((variance[..., None] / cloud.rows.p).clamp_max(_WIDEST))
-        .add_(_LEAST_WIDTH**2)
-        .sqrt_()
-    )
-    beyond = torch.searchsorted(mass, mass * (1 + _STRAYS) + 1.001).clamp_max_(cloud.rows.n - 1)
-    gap = depth.gather(-1, beyond).sub_(mean)
-    isolation = (gap / step[..., None]).sub_(1).clamp_(0.1, 1).mul_(gap).div_(width)
-    enough = (_ENOUGH_SHARE * mass[..., -1:]).clamp(*_ENOUGH)
-    isolation *= counts.cumsum_(-1).sub_(_FEW).div_(enough - _FEW).clamp_(0, 1)
-    isolation *= (mass >= LEAST_SHARE * mass[..., -1:]) & (mass < MINORITY * mass[..., -1:])
-    isolation, last = isolation.max(-1, keepdim=True)
-    # The best cut may leave the group's own fringe among the strays, so the edge moves out.
-    edge = torch.add(mean.gather(-1, last), gap.gather(-1, last), alpha=0.5)
-    edge = edge.maximum(depth.gather(-1, last) + 1e-3)
-    return _Cut((edge + origin)[..., 0], isolation[..., 0])
+    weights, counts = cloud.weights[:, None], cloud.counts[:, None]
+    total = weights.sum(-1, keepdim=True)
+    absent = (1 - weights.sign()).mul_(torch.finfo(weights.dtype).max ** 0.25)
+    shares = (weights / (total * (_BINS**2 / _REACH))).mT
+    ends = torch.arange(1, _BINS + 1, dtype=weights.dtype, device=weights.device)
+    centres, enough = (ends - 0.5).square_(), (_ENOUGH_SHARE * total).clamp_(*_ENOUGH).sub_(_FEW)
+    least, most = LEAST_SHARE * total, MINORITY * total
+
+    def cut(depth: Tensor, variance: Tensor, step: Tensor) -> _Cut:
+        depth = depth + absent
+        origin = depth.amin(-1, keepdim=True)
+        scale = positive(depth.sub_(origin) @ shares)
+        bins = depth.div_(scale).sqrt_().nan_to_num_().clamp_max_(_BINS - 1).long()
+        empty = depth.new_zeros(*depth.shape[:2], _BINS)
+        masses, rows = (empty.scatter_add(-1, bins, v.expand_as(bins)) for v in (weights, counts))
+        middles, mass = scale * centres, masses.cumsum(-1)
+        mean = masses.mul_(middles).cumsum(-1).div_(mass)  # the first bin is never empty
+        width = masses.mul_(middles).cumsum_(-1).div_(mass).addcmul_(mean, mean, value=-1)
+        width.clamp_min_((variance[..., None] / cloud.rows.p).clamp_max_(_WIDEST))
+        beyond = torch.searchsorted(mass, (mass * (1 + _STRAYS)).add_(1.001)).clamp_max_(_BINS - 1)
+        gap = middles.gather(-1, beyond).sub_(mean)
+        isolation = (gap / step[..., None]).sub_(1).clamp_(0.1, 1).mul_(gap)
+        isolation *= width.add_(_LEAST_WIDTH**2).rsqrt_()
+        isolation *= rows.cumsum_(-1).sub_(_FEW).div_(enough).clamp_(0, 1)
+        isolation, last = isolation.mul_(mass.clamp(least, most).eq_(mass)).max(-1, keepdim=True)
+        # The best cut may leave the group's own fringe among the strays, so the edge moves out.
+        edge = mean.add_(gap, alpha=0.5).maximum(scale * ends.square()).gather(-1, last)
+        return _Cut(edge.add_(origin).add_(1e-3)[..., 0], isolation[..., 0])
+
+    return cut
 
 
 def _step(cloud: Cloud, centre: Tensor, variance: Tensor) -> Tensor:
@@ -114,15 +129,18 @@ def _step(cloud: Cloud, centre: Tensor, variance: Tensor) -> Tensor:
     return _FINE_STEP + (_STEP - _FINE_STEP) * discrete.sqrt_() * ~compact
 
 
+def _seed_count(cloud: Cloud) -> int:
+    return min(max(cloud.rows.n // _ROWS_PER_SEED, 1), _MOST_SEEDS)
+
+
 def _seeds(cloud: Cloud, suspects: Suspects, seed: int) -> tuple[Tensor, Tensor]:
     """The ``(B, S)`` positions of rows to grow groups from, and how many rows each stands for.
 
     A cluster's rows have much the same length, so seeds are spread evenly over the lengths.
     """
-    rows, squares, weights = cloud[:3]
+    squares, weights = cloud.squares, cloud.weights
     order, chances = squares.argsort(dim=-1), suspects.weights + _UNSUSPECTED * weights
-    count = min(max(rows.n // _ROWS_PER_SEED, 1), _MOST_SEEDS)
-    index, _ = draw(chances.gather(-1, order), spread_levels(count, seed, squares))
+    index, _ = draw(chances.gather(-1, order), spread_levels(_seed_count(cloud), seed, squares))
     index = order.gather(-1, index)
     return index, weights.gather(-1, index) / positive(chances.gather(-1, index))
 
@@ -141,11 +159,21 @@ def _first_depths(cloud: Cloud, suspects: Suspects, index: Tensor) -> Tensor:
 
 def grow(cloud: Cloud, suspects: Suspects, seed: int) -> Groups:
     """From each start, alternate cutting out a group and fitting its region."""
+    pieces = loop.pieces(
+        len(cloud.weights), _seed_count(cloud) * cloud.rows.n, cloud.weights.device
+    )
+    if len(pieces) == 1:
+        return _grow(cloud, suspects, seed)
+    return loop.join(*(_grow(cloud.take(some), loop.take(suspects, some), seed) for some in pieces))
+
+
+def _grow(cloud: Cloud, suspects: Suspects, seed: int) -> Groups:
     rows, squares, weights = cloud[:3]
     index, stands_for = _seeds(cloud, suspects, seed)
     count = index.shape[1]
     depth, typical = _first_depths(cloud, suspects, index), weighted_mean(squares, weights)
-    cut = _best_cut(cloud, depth, typical * 0, torch.full_like(typical, _FINE_STEP))
+    best_cut = _cutter(cloud)
+    cut = best_cut(depth, typical * 0, torch.full_like(typical, _FINE_STEP))
     # Around a seed the region stays a ball: where lengths vary, long rows fill any half-space.
     loosest = torch.full_like(cut.edge, _LOOSEST)
     loosest[:, :count] = _BALL
@@ -161,7 +189,7 @@ def grow(cloud: Cloud, suspects: Suspects, seed: int) -> Groups:
         own = members.clamp_max_(1).mul_(size > 1.5)
         products = rows.forward(centre * size).addcmul_(own, squares[:, None], value=-1)
         depth = regions.depth(products.div_(size - own), squares)
-        cut = _best_cut(cloud, depth, variance.clamp_min(0), _step(cloud, centre, variance))
+        cut = best_cut(depth, variance.clamp_min(0), _step(cloud, centre, variance))
     members = (depth <= cut.edge[..., None]) * weights[:, None]
     # In panel data, or a designed experiment, nearly every row lies in a group that stands apart.
     own = cut.isolation[:, :count] * members[:, :count].gather(-1, index[..., None])[..., 0].sign()

@@ -146,7 +146,7 @@ def _scene(problem: Problem, sample: Problem, columns: Columns, targets: Tensor)
     rows = standardized(sample.rows, mean, scale, columns.near)
     sample, whole = sample.with_weights(weights), None if sample.n == problem.n else problem
     return Scene(
-        sample, columns, rows, rows.norms().square_(), mean, scale, targets, _copies(sample), whole
+        sample, columns, rows, rows.squares(), mean, scale, targets, _copies(sample), whole
     )
 
 

@@ -7,12 +7,13 @@ those include every natural tail, so they are only suspects.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._core.moments import weighted_mean
+from ..._core.moments import shares_of
 from ..._core.numeric import pick, positive, signs, unit
 from ..._core.rows import Rows
 from ..._core.select import quantile
@@ -21,7 +22,7 @@ from ...functional._cov_filter import QuotaFilter
 
 _OF_GRADIENTS, _OF_FEATURES = 0.3, 0.15  # shares of the rows that the two filters remove
 _FOREMOST, _EMPHASIS = 0.04, 8.0  # the share that goes first, and how many times it counts
-_ROUNDS, _DIRECTIONS, _POWER = 3, 2, 4
+_DIRECTIONS = 4  # few power steps keep them apart, so one round of a filter sees several groups
 _MOST_OUTPUTS = 6  # with more, as many random mixtures stand in for them
 _DESCENTS = 2  # so few steps that the model is too stiff to reach a far group
 
@@ -36,13 +37,12 @@ class Suspects(NamedTuple):
 
 def _descend(rows: Rows, residuals: Tensor, kept: Tensor) -> Tensor:
     """The residuals after one exact step down the ``kept`` rows' squared loss."""
-    shares = kept[:, None]
-    residuals = residuals - weighted_mean(residuals, shares)
-    move = rows.forward(rows.adjoint(residuals * shares))
-    move = move.sub_(weighted_mean(move, shares))
-    move = move.div_(positive(move.abs().amax(-1, keepdim=True)))
-    step = weighted_mean(residuals * move, shares) / positive(weighted_mean(move**2, shares))
-    return residuals - step * move
+    shares = shares_of(kept)[..., None]
+    residuals = residuals - residuals @ shares
+    move = rows.forward(unit(rows.adjoint(residuals * shares.mT)))
+    move = move.sub_(move @ shares)
+    step = (residuals * move) @ shares / positive(move.square() @ shares)
+    return residuals.addcmul_(step, move, value=-1)
 
 
 def filter_rows(
@@ -55,22 +55,23 @@ def filter_rows(
     are those that many rows share.
     """
     by_features, by_gradients, foremost = (
-        QuotaFilter(share, seed, _ROUNDS, _DIRECTIONS)
+        QuotaFilter(share, seed, 1, _DIRECTIONS)
         for share in (_OF_FEATURES, _OF_GRADIENTS, _FOREMOST)
     )
+    power = max(math.ceil(math.log(rows.p) / 2), _DESCENTS)
     longest = quantile(squares, weights, 1 - _OF_FEATURES)[:, None]
     shortening = (longest / positive(squares)).clamp_max_(1).sqrt_()[:, None]
-    kept = central = by_features(Vectors(rows, shortening), weights, _POWER)
+    kept = central = by_features(Vectors(rows, shortening), weights, power)
     residuals = targets
     if targets.shape[1] > _MOST_OUTPUTS:
         residuals = signs((_MOST_OUTPUTS, targets.shape[1]), seed, targets) @ targets
     for _ in range(_DESCENTS):
         residuals = _descend(rows, residuals, kept)
         gradients = Vectors(rows, residuals * shortening)
-        kept = by_gradients(gradients, weights, _POWER // _DESCENTS)
+        kept = by_gradients(gradients, weights, power // _DESCENTS)
     foremost.directions = by_gradients.directions
     removed = weights - kept.minimum(central) * (squares <= longest)
-    removed += _EMPHASIS * (weights - foremost(gradients, weights, _POWER))
+    removed += _EMPHASIS * (weights - foremost(gradients, weights, power))
 
     assert foremost.directions is not None and by_features.directions is not None
     outputs = foremost.directions[0, :, 0].unflatten(-1, (-1, rows.p))

@@ -8,7 +8,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..._core import loop
-from ..._core.moments import median_and_reach, weighted_mean
+from ..._core.moments import weighted_mean
 from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._core.select import quantile
@@ -34,7 +34,7 @@ def _sound(rest: Problem, columns: Columns, theta: Tensor) -> Tensor:
     Where many targets tie, as zeros among counts do, trimming fits those alone. So the noise is
     taken to be at least their share of a step.
     """
-    centre, step = (v[..., None] for v in median_and_reach(rest.y, rest.weights[:, None]))
+    centre, step = rest.y_location
     tied = weighted_mean((rest.y == centre).to(step), rest.weights[:, None])
     close = (rest.residuals(theta).abs_() < WILD * tied * step).all(1)
     return agreeing(rest, columns, theta).maximum(rest.weights * close)
@@ -108,6 +108,6 @@ def _judge(scene: Scene, found: Candidates) -> Candidates:
 
 def poisoned_values(problem: Problem, sample: Problem, columns: Columns) -> Poison:
     """Search ``problem`` through a least-squares ``sample`` of it."""
-    centre, spread = median_and_reach(sample.y, sample.weights[:, None])
-    targets = ((sample.y - centre[..., None]) / spread[..., None]).clamp_(-_WILD, _WILD)
+    centre, spread = sample.y_location
+    targets = ((sample.y - centre) / spread).clamp_(-_WILD, _WILD)
     return find_poison(problem, sample, columns, targets, _judge)

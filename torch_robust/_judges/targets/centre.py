@@ -42,9 +42,9 @@ def refit(
     margins = trend.margins + moved
 
     own = trend.pull * problem.weights.clamp_max(1)  # one copy of the row is left out
-    leverage = problem.rows.norms(factor.root(change.dtype)).square_()
-    leverage = (leverage / (1 - leverage * own * largest).clamp_min_(1e-6))[:, None]
-    left_out = margins - leverage * own[:, None] * weight * (step.residual - moved)
+    leverage = problem.rows.squares(factor.root)
+    leverage = leverage.div_((1 - leverage * own * largest).clamp_min_(1e-6))[:, None]
+    left_out = margins.addcmul(leverage * own[:, None], moved.sub_(step.residual).mul_(weight))
     doubt = leverage * near[:, None] * step.precision / unit
     return Trend(trend.theta + change, margins, trend.pull), Centre(left_out, doubt)
 

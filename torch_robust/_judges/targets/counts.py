@@ -20,13 +20,14 @@ from ..._core.problem import Problem
 from ..._core.select import median, spread_levels
 from ..._input.screen import Units
 from ..bends import Smoother
-from .noise import BINS, Centre, Evidence, Guess, Prior, Shape, Targets, Working
+from .noise import Centre, Evidence, Guess, Prior, Shape, Targets, Working
 
 PRIORS = (
     Prior(mean=-1.0, sd=3.0, least=-6.0, most=1.5, information=0.0),
     Prior(mean=2.0, sd=1.5, least=0.7, most=5.0, information=0.0),
     Prior(mean=-4.0, sd=2.0, least=-9.0, most=5.0, information=0.0),
 )
+BINS = 256
 _GLANCE, _WHOLE, _FAIR_COUNT = 31, 1e-5, 20
 _EXACT = 128  # counts below this have a bin each, so that codes and round numbers stand out
 _BIN = 0.15  # relative width of the others

@@ -17,7 +17,7 @@ from ..bends import Bends
 from ..start import Columns
 from . import corruption
 from .centre import Trend, next_pull, refit, row_odds
-from .corruption import Rates, Sources
+from .corruption import Rates
 from .hypotheses import linear_part
 from .mixture import Mixture, local_scale
 from .noise import Centre, Noise, Shape, Targets
@@ -38,6 +38,7 @@ class _Fixed(NamedTuple):
     targets: Targets
     shape: Shape
     rates: Rates
+    shuffles: Tensor
     prior: Tensor
     near: Tensor
 
@@ -54,7 +55,10 @@ def extend(
     noise: Noise, problem: Problem, targets: Targets, columns: Columns, bends: Bends,
     mixture: Mixture, prior: Tensor,
 ) -> Judged:  # fmt: skip
-    """``problem`` has the sample's penalty, and ``prior`` is as in :func:`refit`."""
+    """``problem`` has the sample's penalty, and ``prior`` is as in :func:`refit`.
+
+    The mixture's slopes are on the gentle functions themselves.
+    """
     d, k, bent = problem.d, problem.y.shape[1], mixture.trend.theta
 
     def evaluate(x: Tensor) -> Tensor:
@@ -65,19 +69,26 @@ def extend(
 
     margins, local, near = problem.rows.per_row(evaluate, 2 * k + 1).split(k, 1)
     margins = margins if problem.offset is None else margins + problem.offset[:, None]
-    fixed = _Fixed(targets, Shape(local, mixture.shape.shared), mixture.rates, prior, near[:, 0])
+    fixed = _Fixed(
+        targets,
+        Shape(local, mixture.shape.shared),
+        mixture.rates,
+        mixture.shuffles,
+        prior,
+        near[:, 0],
+    )
 
     def judge(rows: _Rows, trend: Trend, centre: Centre) -> Judged:
-        targets, shape, rates, _, _ = rows.fixed
+        targets, shape, rates, shuffles, _, _ = rows.fixed
         evidence = noise.evidence(targets, centre, shape)
-        own = Sources(*[rates.row * 0] * 4)
-        odds = corruption.weigh(targets, evidence, rates, own, (1, 1), rows.problem.total).odds
-        odds = row_odds(odds)
+        places = corruption.places_of(targets, evidence, corruption.fixed_places(targets, shuffles))
+        row = rows.problem.total[:, None, None].reciprocal()
+        odds = row_odds(corruption.weigh(evidence, places, rates, row).odds)
         pull = next_pull(trend.pull, odds, evidence.squares)
         return Judged(trend._replace(pull=pull), odds, evidence.squares)
 
     def step(rows: _Rows, old: Judged, _: int) -> tuple[Judged, loop.Progress]:
-        targets, shape, _rates, prior, near = rows.fixed
+        targets, shape, _rates, _shuffles, prior, near = rows.fixed
         working = noise.working(targets, old.trend.margins, shape, old.squares)
         trend, centre = refit(rows.problem, old.trend, working, prior, near)
         new = judge(rows, trend, centre)
@@ -87,5 +98,5 @@ def extend(
 
     theta = linear_part(bent, d)[..., : problem.p]
     rows = _Rows(problem, fixed)
-    start = judge(rows, Trend(theta, margins, near[:, 0]), Centre(margins, mixture.rates.row * 0))
+    start = judge(rows, Trend(theta, margins, near[:, 0]), Centre(margins, mixture.rates.total * 0))
     return loop.iterate(step, rows, start, _MOST_ROUNDS)[0]

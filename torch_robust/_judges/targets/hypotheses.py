@@ -16,21 +16,28 @@ import torch
 from torch import Tensor
 
 from ..._core import loop
+from ..._core.moments import weighted_mean
+from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._core.rows import Rows
+from ..._solvers import least_squares as ls
 from .. import scale
 from ..start import usual_targets
-from .corruption import Hypothesis
-from .mixture import Mixture, Sample, fit_mixture
+from .mixture import Mixture, Sample, first_mixture, fit_mixture
+from .noise import Targets
 from .proposal import Proposal
 
-_GROSS = Hypothesis(prices=(0.1, 0.1), shuffled=0.0, most=0.5)
-_ANY = Hypothesis(prices=(0.6, 0.25), shuffled=0.1, most=0.5)
+# For shuffles, heaps, strays and shifts: prices, and first shares of the trusted and other rows.
+_GROSS = ((1, 0.1, 0.1, 0.1), (0, 0, 0, 0), (0, 1 / 3, 1 / 3, 1 / 3))
+_ANY = ((1, 0.6, 0.25, 0.25), (0.1, 0, 0, 0), (1 / 2, 1 / 6, 1 / 6, 1 / 6))
 _MARGIN_PER_ROW = 0.1  # nats
 _SELECTION = 6.0
 _WIDE_START = 3.0  # spreads of the targets, within which the first hypothesis trusts a residual
 _NARROW_START = 3.0  # standard deviations of the noise, within which the second does
-_EXPLAINED = 1.5  # the same under the first hypothesis, for the second to try a row again
+_EXPLAINED = 2.5  # the same about the wide start's fit, for the second to try a row again,
+_SUBGROUP = 0.02  # if this share of the rows is then new to it
+_REGIONAL = 4.0  # nats per unit of the chi-squared for corrupt rows that keep to one region
+_AHEAD = 1.5  # times the last round's gain: what is left if each gains 0.6 of the one before
 
 
 class Choice(NamedTuple):
@@ -39,41 +46,87 @@ class Choice(NamedTuple):
 
 
 class _Test(NamedTuple):
-    """The sample, the start's parameters, and the rows that each hypothesis trusts at first,
-    and the ``(B,)`` nats that a further corrupt row has to gain."""
+    """The sample, and how to start on it.
+
+    Attributes:
+        sample: with or without bends.
+        y: ``(B, k, n)`` on the scale of the margins.
+        theta: of the trimmed start.
+        wide: ``(B, n)`` trust in nearly all rows, which loses no real subgroup.
+        narrow: ``(B, n)`` trust in the rows that fit ``theta``.
+        price: ``(B,)`` nats that a further corrupt row has to gain.
+        bent: ``(B,)``, whether the problem uses its bends.
+    """
 
     sample: Sample
+    y: Tensor
     theta: Tensor
     wide: Tensor
     narrow: Tensor
     price: Tensor
+    bent: Tensor
 
     def take(self, problems: Tensor) -> _Test:
         parts = (part[problems] for part in self[1:])
         return _Test(self.sample.take(problems), *parts)
 
 
-def _restart(hypothesis: Hypothesis, test: _Test, best: Mixture) -> Mixture:
-    other = fit_mixture(hypothesis, test.sample, test.theta, test.narrow)
-    return loop.merge(other.likelihood > best.likelihood, other, best)
+def _wide_fit(test: _Test) -> tuple[Tensor, Tensor]:
+    """Least squares on nearly all rows, and the ``(B, n)`` rows that it explains."""
+    problem = replace(test.sample.problem, y=test.y, offset=None)
+    kept = problem.weights * test.wide
+    theta = ls.solve(problem, kept, steps=1, theta=test.theta)
+    squares = _squares(problem, theta, test.sample.targets)
+    ratio = scale.mean_square(squares, weighted_mean(squares, kept[:, None])[..., 0])
+    return theta, (ratio < _EXPLAINED**2) & test.sample.near
 
 
-def _likelihood_ratio(most: float, bent: bool, test: _Test) -> Choice:
-    sample, total, hypothesis = test.sample, test.sample.problem.total, _ANY._replace(most=most)
-    gross = fit_mixture(_GROSS, sample, test.theta, test.wide)
-    other = fit_mixture(hypothesis, sample, test.theta, test.narrow)
+def _squares(problem: Problem, theta: Tensor, targets: Targets) -> Tensor:
+    """Squared residuals for one reading, with the variance that rounding stands for."""
+    residuals = problem.residuals(theta)
+    squares = targets.rounding.addcmul(residuals, residuals)
+    return squares if problem.exposure is None else squares * problem.exposure[:, None]
 
-    def wins(other: Mixture) -> Tensor:
-        further = (other.rates.total - gross.rates.total).clamp_min(0).sum((1, 2)) * total
-        margin = total.log() + test.price * further
-        return other.likelihood > gross.likelihood.nan_to_num(-torch.inf) + margin
 
-    if bent:  # the trimmed start may have lost a subgroup that the first hypothesis bends to
-        trusted = other.odds.neg().sigmoid().maximum(gross.squares.mean(1) < _EXPLAINED**2)
-        again = test._replace(theta=gross.trend.theta, narrow=trusted)
-        other = loop.revise(wins(other), partial(_restart, hypothesis), again, other)
-    better = wins(other)
-    return Choice(loop.merge(better, other, gross), ~better)
+def _likelihood_ratio(test: _Test) -> Choice:
+    """The two hypotheses are fitted as one batch.
+
+    The trimmed start may have lost a subgroup that the wide one bends to. There the second
+    hypothesis gets another start, with those rows. Bends take more rounds to learn than are run,
+    so a fit with them is credited with what it is still gaining.
+    """
+    size, problem, device = len(test.theta), test.sample.problem, test.theta.device
+    theta, explained = _wide_fit(test)
+    explained = test.narrow.maximum(explained)
+    regained = ((explained - test.narrow) * problem.weights).sum(-1) > _SUBGROUP * problem.total
+    regained &= test.bent
+    again = loop.first(regained, int(regained.sum()))
+
+    lanes = torch.arange(2 * size + len(again), device=device)
+    gross, other = lanes[:size], lanes[size : 2 * size]
+    problems = torch.cat([gross, gross, again])
+    sample = test.sample.take(problems)
+    start = first_mixture(
+        sample,
+        theta=torch.cat([theta, test.theta, theta[again]]),
+        pull=torch.cat([test.wide, test.narrow, explained[again]]),
+        hypothesis=theta.new_tensor([_GROSS, _ANY])[(lanes // size).clamp_max_(1)],
+    )
+    fits = fit_mixture(sample, start)
+
+    corrupt = fits.rates.total.sum((1, 2)) * sample.problem.total
+    further = (corrupt - corrupt[problems]).clamp_min_(0)
+    merit = fits.likelihood.addcmul(test.price[problems], further, value=-1)
+    merit.addcmul_(fits.gain.clamp_min(0), test.bent[problems], value=_AHEAD).nan_to_num_(
+        -torch.inf
+    )
+    _, total, calm = fits.rates
+    regional = ((total - calm).clamp_min_(0).square_() / positive(total)).sum((1, 2))
+    merit.addcmul_(regional, sample.problem.total, value=-_REGIONAL)
+    restarted = other.index_copy(0, again, lanes[2 * size :])
+    other = torch.where(merit[restarted] > merit[other], restarted, other)
+    better = merit[other] > merit[:size] + problem.total.log()
+    return Choice(loop.take(fits, torch.where(better, other, gross)), ~better)
 
 
 def linear_part(values: Tensor, d: int) -> Tensor:
@@ -87,13 +140,13 @@ def _with_bends(theta: Tensor, like: Problem) -> Tensor:
     return torch.cat([theta[..., :d], like.zeros()[..., d:-1], theta[..., d:]], -1)
 
 
-def _without_bends(most: float, d: int, test: _Test) -> Choice:
+def _without_bends(d: int, test: _Test) -> Choice:
     bent = test.sample.problem
     rows = Rows(linear_part(bent.rows.dense(), d).mT.contiguous().mT, bent.rows.dtype)
     straight = replace(bent, rows=rows, l2=linear_part(bent.l2, d))
     sample = test.sample._replace(problem=straight, prior=linear_part(test.sample.prior, d))
     mixture, gross_only = _likelihood_ratio(
-        most, False, test._replace(sample=sample, theta=linear_part(test.theta, d))
+        test._replace(sample=sample, theta=linear_part(test.theta, d))
     )
     trend = mixture.trend._replace(theta=_with_bends(mixture.trend.theta, bent))
     return Choice(mixture._replace(trend=trend), gross_only)
@@ -110,19 +163,22 @@ def _price(linear: Problem) -> Tensor:
     return _MARGIN_PER_ROW + _SELECTION * selection
 
 
-def choose_hypothesis(sample: Sample, proposal: Proposal, spread: Tensor, bent: Tensor) -> Choice:
+def choose_hypothesis(sample: Sample, proposal: Proposal, bent: Tensor) -> Choice:
     """Fit both from the proposal, and test. Only the problems that are ``bent`` use the bends.
 
     The first starts from nearly all rows, so that it loses no real subgroup that the start trimmed.
     """
     linear, theta = proposal.linear, proposal.theta
-    squares = linear.residuals(theta).square_()
-    wide = 1 / (1 + (squares / (_WIDE_START * spread) ** 2).mean(1).square_())
-    squares = squares.add_(sample.targets.rounding)
-    squares = squares if linear.exposure is None else squares * linear.exposure[:, None]
-    squares = squares / scale.variance_of_best(squares, linear.weights, 1 - proposal.most)
-    narrow = (squares.mean(1) < _NARROW_START**2) & usual_targets(proposal.sample) & sample.near
+    residuals = linear.residuals(theta)
+    wide = 1 / (1 + (residuals / (_WIDE_START * linear.y_location[1])).square_().mean(1).square_())
+    squares = _squares(linear, theta, sample.targets)
+    variance = scale.variance_of_best(squares, linear.weights, 1 - proposal.most)
+    narrow = scale.mean_square(squares, variance) < _NARROW_START**2
+    narrow &= usual_targets(proposal.sample) & sample.near
     theta = _with_bends(torch.nn.functional.pad(theta, (0, 1 - linear.bias)), sample.problem)
-    test = _Test(sample, theta, wide * sample.near, narrow.to(wide.dtype), _price(linear))
-    with_bends = partial(_likelihood_ratio, proposal.most, True)
-    return loop.branch(bent, with_bends, partial(_without_bends, proposal.most, linear.d), test)
+    test = _Test(
+        sample, linear.y, theta, wide * sample.near, narrow.to(wide.dtype), _price(linear), bent
+    )
+    return loop.branch(
+        bent, _likelihood_ratio, partial(_without_bends, linear.d), test, shortcut=True
+    )

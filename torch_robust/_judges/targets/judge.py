@@ -8,7 +8,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._core.moments import median_and_reach
 from ..._core.problem import Problem
 from ..._input.screen import Units
 from .. import scale
@@ -33,20 +32,20 @@ def _fit_sample(
 ) -> tuple[Sample, Choice, Callable[[Problem], Targets]]:
     """Both models on the proposal's sample, and the function that reads targets for them."""
     rows, linear, columns, theta = proposal[:4]
-    functions = bends.at(rows.rows.dense())
-    smoother = smoother_on(functions[:, bends.waves :], rows.weights)
+    seen = bend_of(linear, columns, bends, theta, clip=True)
+    gentle, bent = seen.functions[:, bends.waves :], seen.strength[:, 0] > 0
+    smoother = smoother_on(gentle, rows.weights)
     read = noise.reader(rows, smoother, units, theta)
     targets = read(rows)
     if bool(targets.natural.any()):  # they are a class of their own, and say nothing of the noise
         rows = rows.with_weights(rows.weights * ~targets.natural)
-        smoother = smoother_on(functions[:, bends.waves :], rows.weights)
-    seen = bend_of(linear, columns, bends, theta, clip=True)
-    bent = bends.design(rows, functions, seen.strength)
-    spread = median_and_reach(linear.y, linear.weights[:, None])[1][..., None]
-    prior = (columns.spread[..., 0] / (_LARGEST_EFFECT * spread.amax(1))).square()
-    prior = torch.nn.functional.pad(prior, (0, bent.p - rows.d))
-    sample = Sample(noise, bent, targets, smoother, prior, columns.near, seen.uneven[..., None])
-    return sample, choose_hypothesis(sample, proposal, spread, seen.strength[:, 0] > 0), read
+        smoother = smoother_on(gentle, rows.weights)
+    seen.functions[:, :-1].mul_(bent[:, None, None])
+    design = bends.design(rows, seen.functions, seen.strength)
+    prior = (columns.spread[..., 0] / (_LARGEST_EFFECT * linear.y_location[1].amax(1))).square()
+    prior, uneven = torch.nn.functional.pad(prior, (0, design.p - rows.d)), seen.uneven[..., None]
+    sample = Sample(noise, proposal.most, design, targets, smoother, prior, columns.near, uneven)
+    return sample, choose_hypothesis(sample, proposal, bent), read
 
 
 def _scores(squares: Tensor, flagged: Tensor, cutoff: Tensor) -> Tensor:
@@ -86,6 +85,7 @@ def judge_targets(
         natural, prior = targets.natural, sample.prior[:, : problem.p]
         others = problem.with_weights(problem.weights * ~(natural | poison))
         others = replace(others, l2=proposal.sample.l2)
+        mixture = mixture._replace(slopes=mixture.slopes @ sample.smoother.root)
         _, odds, squares = extend(noise, others, targets, proposal.columns, bends, mixture, prior)
     odds = odds.masked_fill(natural, -_CERTAIN)
     odds, squares = torch.where(poison, odds.clamp_min(_CERTAIN), odds), squares.mean(1)
@@ -105,6 +105,5 @@ def judge_targets(
         scores=_scores(squares, trust == 0, cutoff),
         cutoff=cutoff,
         theta=proposal.theta,
-        n_iter=mixture.rounds,
         retained=(1 - lost / problem.shards.sum(weights)).clamp_min(_LEAST_RETAINED),
     )

@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-from functools import partial
+import itertools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._core import loop
-from ..._core.moments import weighted_mean
+from ..._core.moments import shares_of
 from ..._core.problem import Problem
 from ..bends import Smoother
 from . import corruption
 from .centre import Trend, next_pull, refit, row_odds
-from .corruption import Hypothesis, Rates, Sources
-from .noise import Centre, Noise, Shape, Targets, ascend
+from .corruption import Rates
+from .noise import Evidence, Noise, Shape, Targets, ascend, table_of
 
 _SCALE_RANGE = 3.0  # of a row's log-scale about the average
-_SHAPE_STEPS = 2  # per step of the centre, which costs a Gram matrix
-_MOST_ROUNDS = 20
-_TOLERANCE = 1e-3  # nats per row
+_LEAST_ROUNDS, _MOST_ROUNDS = 4, 12
+_FEW_ROWS = 256  # each doubling from here allows one more round, as it doubles the nats at stake
+_TOLERANCE = 2e-3  # nats per row
 _SETTLED = 3e-3  # change of the corrupt share
+_SHAPE_STEPS = 2  # per round, whose step of the centre costs a Gram matrix
 
 
 class Sample(NamedTuple):
-    """The rows that the mixture is fitted to.
+    """The rows that the mixture is fitted to, and how much corruption may be claimed.
 
     Attributes:
         noise: the family of the clean targets.
+        most: the largest corrupt share.
         problem: with the bends among its columns.
         targets: as ``noise`` reads them.
         smoother: for the local scale, and for where the suspects lie.
@@ -38,6 +40,7 @@ class Sample(NamedTuple):
     """
 
     noise: Noise
+    most: float
     problem: Problem
     targets: Targets
     smoother: Smoother
@@ -46,15 +49,8 @@ class Sample(NamedTuple):
     uneven: Tensor
 
     def take(self, problems: Tensor) -> Sample:
-        return Sample(
-            noise=self.noise,
-            problem=self.problem.take(problems),
-            targets=loop.take(self.targets, problems),
-            smoother=self.smoother.take(problems),
-            prior=self.prior[problems],
-            near=self.near[problems],
-            uneven=self.uneven[problems],
-        )
+        parts = (loop.take(part, problems) for part in self[3:])
+        return Sample(self.noise, self.most, self.problem.take(problems), *parts)  # type: ignore[arg-type]
 
 
 class Mixture(NamedTuple):
@@ -63,96 +59,118 @@ class Mixture(NamedTuple):
     Attributes:
         trend: the clean rows' centre.
         shape: their noise.
-        slopes: ``(B, k, q)`` of the log-scale, on the gentle functions.
+        slopes: ``(B, k, q)`` of the log-scale, on the smoother's basis.
         rates: of corruption.
-        blame: each target's.
+        shuffles: as in :class:`corruption.Survey`.
+        prices: as in :func:`corruption.blame_of`.
+        blame: ``(B, k, 4, n)`` chance of each source.
         squares: ``(B, k, n)`` squared residuals in standard deviations.
         odds: ``(B, n)`` log-odds of being corrupt.
         likelihood: ``(B,)`` sum of the log-densities, each row being predicted from the others.
-        rounds: ``(B,)``.
+        gain: ``(B,)`` of that in the last round.
     """
 
     trend: Trend
     shape: Shape
     slopes: Tensor
     rates: Rates
-    blame: Sources
+    shuffles: Tensor
+    prices: Tensor
+    blame: Tensor
     squares: Tensor
     odds: Tensor
     likelihood: Tensor
-    rounds: Tensor
+    gain: Tensor
 
 
 def local_scale(log_scale: Tensor) -> Tensor:
-    return log_scale.clamp(-_SCALE_RANGE, _SCALE_RANGE)
+    return log_scale.clamp_(-_SCALE_RANGE, _SCALE_RANGE)
 
 
-def _improve(hypothesis: Hypothesis, sample: Sample, old: Mixture, centre: Centre) -> Mixture:
-    """Update the rates, weigh the rows, and step the noise's shape and local scale."""
-    targets, smoother, weights = sample.targets, sample.smoother, sample.problem.weights
-    evidence = sample.noise.evidence(targets, centre, old.shape)
-    rates = corruption.estimate(targets, evidence, old.blame, smoother, weights, hypothesis.most)
-    copies = weights.clamp_max(1)[:, None]
-    own = Sources(*(part * copies for part in old.blame))
-    odds, blame, log_density = corruption.weigh(
-        targets, evidence, rates, own, hypothesis.prices, sample.problem.total
-    )
-    odds = row_odds(odds)
-    clean = odds.neg().sigmoid_()[:, None]
-
-    trusted = weights[:, None] * clean
-    shared = ascend(old.shape.shared, evidence.scores, trusted[:, 0], sample.noise.PRIORS)
-    score = evidence.scores[:, :, 0] - weighted_mean(evidence.scores[:, :, 0], trusted)
-    information = weighted_mean(score.square(), trusted).clamp_min(1)
-    score = score.mul_(clean * sample.uneven).div_(information)
-    slopes = smoother.step(old.slopes, score * weights[:, None])
+def _reshape(
+    sample: Sample, priors: Tensor, old: Mixture, evidence: Evidence, own_leverage: Tensor
+) -> Mixture:
+    """Step the noise's shape and its local scale, on the rows that are clean."""
+    smoother, weights = sample.smoother, sample.problem.weights[:, None]
+    clean = old.odds.neg().sigmoid_()[:, None]
+    trusted = weights * clean
+    shared = ascend(old.shape.shared, evidence.scores, trusted, priors)
+    shares, score = shares_of(trusted).mT, evidence.scores[:, :, 0]
+    score = score - score @ shares
+    information = (score.square() @ shares).clamp_min_(1)
+    score = score.mul_(clean).mul_(sample.uneven / information)
+    slopes = smoother.slopes(score.baddbmm(old.slopes, smoother.basis).mul_(weights))
     # A far row could widen its own noise at will, so it is left out here too.
-    local = smoother.rows.forward(slopes).sub_(score.mul_(smoother.leverage[:, None] * copies))
-    return old._replace(
-        shape=Shape(local_scale(local), shared),
-        slopes=slopes,
+    local = score.mul_(own_leverage).baddbmm_(slopes, smoother.basis, beta=-1)
+    return old._replace(shape=Shape(local_scale(local), shared), slopes=slopes)
+
+
+def _round(sample: Sample, priors: Tensor, old: Mixture) -> Mixture:
+    """One step of the centre, and a few of the rates, the rows' chances and the noise."""
+    noise, most, problem, targets, smoother, prior, near, _uneven = sample
+    step = noise.working(targets, old.trend.margins, old.shape, old.squares)
+    trend, centre = refit(problem, old.trend, step, prior, near)
+    evidence = noise.evidence(targets, centre, old.shape)
+    survey = corruption.survey(targets, evidence, old.blame, smoother, problem.weights, noise.BINS)
+    fixed = corruption.fixed_places(targets, survey.shuffles)
+    row, copy = problem.total[:, None, None].reciprocal(), problem.weights.clamp_max(1)[:, None]
+    own_share, own_leverage, new = (copy * row)[:, None], copy * smoother.leverage, old
+    for index in range(_SHAPE_STEPS):
+        evidence = noise.evidence(targets, centre, new.shape) if index else evidence
+        places = corruption.places_of(targets, evidence, fixed)
+        rates = corruption.estimate(survey, places, new.blame, row, most)
+        weighing = corruption.weigh(evidence, places, rates, row, new.blame * own_share)
+        blame = corruption.blame_of(weighing, evidence, old.prices)
+        new = new._replace(blame=blame, odds=row_odds(weighing.odds))
+        new = _reshape(sample, priors, new, evidence, own_leverage)
+    likelihood = weighing.density.log_().mul_(problem.weights[:, None]).sum((1, 2))
+    return new._replace(
+        trend=trend._replace(pull=next_pull(trend.pull, new.odds, evidence.squares)),
         rates=rates,
-        blame=blame,
+        shuffles=survey.shuffles,
         squares=evidence.squares,
-        odds=odds,
-        likelihood=(log_density.sum(1) * weights).sum(-1),
+        likelihood=likelihood,
+        gain=likelihood - old.likelihood,
     )
 
 
-def _round(
-    hypothesis: Hypothesis, sample: Sample, old: Mixture, _: int
-) -> tuple[Mixture, loop.Progress]:
-    step = sample.noise.working(sample.targets, old.trend.margins, old.shape, old.squares)
-    trend, centre = refit(sample.problem, old.trend, step, sample.prior, sample.near)
-    new = old
-    for _ in range(_SHAPE_STEPS):
-        new = _improve(hypothesis, sample, new, centre)
-    trend = trend._replace(pull=next_pull(trend.pull, new.odds, new.squares))
-    done = (new.likelihood - old.likelihood).abs() < _TOLERANCE * sample.problem.total
-    done &= (new.rates.total - old.rates.total).abs().amax((1, 2)) < _SETTLED
-    return new._replace(trend=trend, rounds=old.rounds + 1), loop.Progress(done)
+def first_mixture(sample: Sample, theta: Tensor, pull: Tensor, hypothesis: Tensor) -> Mixture:
+    """From the centre ``theta``, and each row's first chance of being clean.
 
-
-def fit_mixture(hypothesis: Hypothesis, sample: Sample, theta: Tensor, pull: Tensor) -> Mixture:
-    """EM from the centre ``theta``, and each row's first chance of being clean."""
+    ``hypothesis`` is ``(B, 3, 4)``: for each source, its price, its first share of the trusted
+    rows, and its first share of the others. EM never leaves a share of 0.
+    """
     problem, noise = sample.problem, sample.noise
     margins = problem.margins(theta)
     shift, shared = noise.first_guess(sample.targets, margins, pull * problem.weights)
     theta = theta + torch.nn.functional.pad(shift[..., None], (problem.p - 1, 0))
-    margins = margins + shift[..., None]
     zeros, unset = torch.zeros_like(margins), torch.full_like(problem.total, -torch.inf)
-    trusted, suspect = zeros + pull[:, None], zeros + 1 - pull[:, None]
-    shuffled = hypothesis.shuffled * trusted + suspect * (hypothesis.shuffled > 0) / 2
-    gross = suspect * (1 / 6 if hypothesis.shuffled else 1 / 3)
-    start = Mixture(
-        trend=Trend(theta, margins, pull),
+    prices, of_trusted, of_others = hypothesis[:, :, None, :, None].unbind(1)
+    blame = torch.lerp(of_others, of_trusted, pull[:, None, None])
+    return Mixture(
+        trend=Trend(theta, margins + shift[..., None], pull),
         shape=Shape(zeros, shared),
-        slopes=problem.rows.zeros(theta.shape[1], sample.smoother.rows.p),
-        rates=Rates(Sources(*[unset] * 4), zeros[..., :1], unset),
-        blame=Sources(shuffled, gross, gross, gross),
+        slopes=problem.rows.zeros(theta.shape[1], sample.smoother.basis.shape[1]),
+        rates=corruption.no_rates(margins, noise.BINS),
+        shuffles=problem.rows.zeros(theta.shape[1], noise.BINS),
+        prices=prices,
+        blame=blame.expand(-1, theta.shape[1], -1, -1),
         squares=zeros,
         odds=zeros[:, 0],
         likelihood=unset,
-        rounds=torch.zeros_like(unset, dtype=torch.long),
+        gain=unset,
     )
-    return loop.iterate(partial(_round, hypothesis), sample, start, _MOST_ROUNDS)[0]
+
+
+def fit_mixture(sample: Sample, mixture: Mixture) -> Mixture:
+    priors, doublings = table_of(sample.noise.PRIORS, mixture.likelihood), itertools.count()
+
+    def step(sample: Sample, old: Mixture, _: int) -> tuple[Mixture, loop.Progress]:
+        new, total = _round(sample, priors, old), sample.problem.total
+        done = new.gain.abs() < _TOLERANCE * total
+        done &= (new.rates.total - old.rates.total).abs().amax((1, 2)) < _SETTLED
+        return new, loop.Progress(done | (total < _FEW_ROWS * 2 ** next(doublings)))
+
+    for _ in range(_LEAST_ROUNDS - 1):
+        mixture = _round(sample, priors, mixture)
+    return loop.iterate(step, sample, mixture, _MOST_ROUNDS - _LEAST_ROUNDS + 1)[0]

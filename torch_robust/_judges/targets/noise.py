@@ -12,8 +12,7 @@ from ..._core.problem import Problem
 from ..._input.screen import Units
 from ..bends import Smoother
 
-BINS = 256
-_LONGEST_STEP = 0.4
+_LONGEST_STEP = 0.8
 
 
 class Targets(NamedTuple):
@@ -23,7 +22,7 @@ class Targets(NamedTuple):
         y: values, counts or successes.
         exposure: readings or trials.
         rounding: the variance, on the scale of the margins, that rounding or ties stand for.
-        bins: each target's cell in a histogram of :data:`BINS` cells.
+        bins: each target's cell in a histogram of :attr:`Noise.BINS` cells.
         width: of that cell.
         step: the distance to the nearest other value that a target can take.
         natural: ``(B, n)``, whether the row is beyond suspicion.
@@ -111,6 +110,9 @@ class Noise(Protocol):
     @property
     def PRIORS(self) -> tuple[Prior, ...]: ...
 
+    @property
+    def BINS(self) -> int: ...
+
     def linearized(self, problem: Problem) -> Problem:
         """The problem with targets on the scale of the margins, for least squares."""
 
@@ -130,19 +132,24 @@ class Noise(Protocol):
     def evidence(self, targets: Targets, centre: Centre, shape: Shape) -> Evidence: ...
 
 
-def ascend(shared: Tensor, scores: Tensor, weights: Tensor, priors: tuple[Prior, ...]) -> Tensor:
-    """One scoring step, with the scores' outer product as the information (BHHH)."""
-    mean, sd, least, most, floor = (
-        torch.stack([shared.new_full((), value) for value in column])
-        for column in zip(*priors, strict=True)
-    )
-    weighted = scores * weights[:, None, None]
-    slope = weighted.sum(-1) - (shared - mean) / sd**2
+def ascend(shared: Tensor, scores: Tensor, weights: Tensor, priors: Tensor) -> Tensor:
+    """One scoring step, with the scores' outer product as the information (BHHH).
+
+    ``weights`` are ``(B, 1, n)``, and ``priors`` has a column for each :class:`Prior`.
+    """
+    mean, precision, least, most, floor = priors
+    weighted = scores * weights[:, None]
+    slope = weighted.sum(-1).addcmul_(mean - shared, precision)
     # A parameter on its bound that is pushed further out stays there, and the others move alone.
-    stuck = ((shared <= least) & (slope < 0)) | ((shared >= most) & (slope > 0))
+    stuck = shared == torch.where(slope < 0, least, most)
     information = weighted @ scores.mT
     diagonal = information.diagonal(dim1=-2, dim2=-1)
-    diagonal.clamp_min_(floor * weights.sum(-1)[:, None, None]).add_(sd**-2 + 1e12 * stuck)
-    step = torch.linalg.solve_ex(information, slope).result.nan_to_num()
-    step = step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp_min(1)
-    return (shared + step).clamp(least, most)
+    diagonal.clamp_min_(floor * weights.sum(-1, True)).add_(precision).masked_fill_(stuck, 1e12)
+    step = torch.linalg.solve_ex(information, slope).result.nan_to_num_()
+    longest = torch.linalg.vector_norm(step, torch.inf, -1, True).clamp_min_(_LONGEST_STEP)
+    return shared.addcdiv(step, longest, value=_LONGEST_STEP).clamp_(least, most)
+
+
+def table_of(priors: tuple[Prior, ...], like: Tensor) -> Tensor:
+    """The priors as :func:`ascend` takes them, with precisions for their standard deviations."""
+    return like.new_tensor([prior._replace(sd=prior.sd**-2) for prior in priors]).T

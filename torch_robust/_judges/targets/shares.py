@@ -21,6 +21,7 @@ from .noise import Centre, Evidence, Guess, Prior, Shape, Targets, Working
 
 PRIORS = (Prior(mean=-2.0, sd=3.0, least=-6.0, most=1.5, information=0.0),)
 _BINS = 20  # between the bins of none and of all
+BINS = _BINS + 2
 _LARGEST_MARGIN = 15.0
 _ROUNDING = 0.1  # variance of a log-odds that comes from few trials, for the start
 

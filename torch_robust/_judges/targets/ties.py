@@ -60,8 +60,8 @@ def gaps(ordered: Tensor, y: Tensor) -> Tensor:
 
 def _is_predicted(sample: Problem, smoother: Smoother, marks: Tensor, shares: Tensor) -> Tensor:
     centred = (marks - shares[..., None]).flatten(1, 2).mul_(sample.weights[:, None])
-    explained = smoother.factor.whiten(smoother.rows.adjoint(centred)).square().sum(-1)
-    freedom = (smoother.leverage * sample.weights).sum(-1)[:, None, None]
+    explained = smoother.slopes(centred).square().sum(-1)
+    freedom = smoother.leverage @ sample.weights[..., None]
     ratio = explained.view_as(shares) / positive(shares * (1 - shares)) / freedom
     return ratio > mean_square_limit(_PREDICTED, freedom)
 
@@ -108,13 +108,13 @@ def find_ties(sample: Problem, smoother: Smoother, units: Units, theta: Tensor) 
     adjoins, predicted = gap < reach / 2, _is_predicted(sample, smoother, marks, mass / total)
     # A tie is a bound if hardly anything lies beyond it but lone ties, which may be codes.
     repeated = values.diff(prepend=values[..., :1] - 1) == 0
-    centre, spread = median_and_reach(sample.y, sample.weights[:, None])
+    centre, spread = sample.y_location
     codes = (mass * (tied & ~adjoins & ~step & ~repeated))[..., None, :]
     lower = low - (codes * (values[..., None, :] < values[..., None])).sum(-1)
     higher = above - (codes * (values[..., None, :] > values[..., None])).sum(-1)
     bound = tied & adjoins & (lower.minimum(higher) < _BEYOND * total)
-    bound &= (values - centre[..., None]).abs() < _NEARBY * spread[..., None]
-    bound &= (values - centre[..., None]).sign() * _leaning(sample, theta, marks) > -1
+    bound &= (values - centre).abs() < _NEARBY * spread
+    bound &= (values - centre).sign() * _leaning(sample, theta, marks) > -1
     constant = (2 * mass > total) & ~(adjoins | predicted | step)
     natural = bound & (predicted | (values == units.zero[..., None]))
     return Ties(ordered, values, reach.square() / 12 * (tied & ~constant), natural)
