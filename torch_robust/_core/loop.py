@@ -66,7 +66,7 @@ def join(*states: State) -> State:
 
 
 def pieces(count: int, elements: int, device: torch.device) -> tuple[Tensor, ...]:
-    """The positions of ``count`` tasks of so many ``elements`` each, in pieces that fill a block."""
+    """Positions of ``count`` tasks of so many ``elements`` each, in pieces that fill a block."""
     return torch.arange(count, device=device).split(max(block_size(device) // elements, 1))
 
 

@@ -34,6 +34,11 @@ def unit(vectors: Tensor) -> Tensor:
     return vectors / positive(torch.linalg.vector_norm(vectors, dim=-1, keepdim=True))
 
 
+def largest_of_outputs(values: Tensor) -> Tensor:
+    """``values.amax(1)``, which for a single output needs no pass."""
+    return values[:, 0] if values.shape[1] == 1 else values.amax(1)
+
+
 def constant(value: float | Tensor, like: Tensor) -> Tensor:
     """A number or a tensor, on ``like``'s device and in its dtype."""
     return value.to(like) if isinstance(value, Tensor) else like.new_full((), value)
@@ -72,18 +77,23 @@ def seed_from(generator: torch.Generator | None) -> int:
     return int(torch.randint(2**31, (), generator=generator, device=generator.device))
 
 
-def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
-    """Uniform numbers that depend on ``seed`` alone, on ``like``'s device and in its dtype.
+def host_uniform(shape: tuple[int, ...], seed: int) -> Tensor:
+    """Uniform numbers on the CPU that depend on ``seed`` alone.
 
     Every problem of a batch gets the same numbers, so a batch equals its problems solved alone.
     """
     stream = torch.Generator(device="cpu").manual_seed(seed)
-    return torch.rand(shape, generator=stream, dtype=torch.float32, device="cpu").to(like)
+    return torch.rand(shape, generator=stream, dtype=torch.float32, device="cpu")
+
+
+def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
+    """:func:`host_uniform`, on ``like``'s device and in its dtype."""
+    return host_uniform(shape, seed).to(like)
 
 
 def signs(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
-    """Random entries of plus or minus one; see :func:`uniform`."""
-    return (uniform(shape, seed, like) < 0.5).to(like.dtype) * 2 - 1
+    """The same for entries of plus or minus one."""
+    return host_uniform(shape, seed).lt_(0.5).mul_(2).sub_(1).to(like)
 
 
 def normal_quantile(levels: Tensor) -> Tensor:

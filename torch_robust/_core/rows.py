@@ -138,11 +138,14 @@ class Rows:
         """Each row's squared length, or that of its image under ``(B, q, p)``: ``(B, n)``."""
 
         def of_rows(block: Tensor) -> Tensor:
-            squares = torch.linalg.vector_norm(block, dim=-1).square_()[:, None]
+            if block.stride(-1) == 1:  # needs no copy, but is very slow across strides
+                squares = torch.linalg.vector_norm(block, dim=-1).square_()[:, None]
+            else:
+                squares = block.mT.square().sum(1, keepdim=True)
             return squares.add_(1) if self.ones else squares
 
         if transform is None:
-            return self.per_row(of_rows, 1, whole=True)[:, 0]
+            return self.per_row(of_rows, 1)[:, 0]
         return self.per_row(lambda block: _squared_images(block, transform), 1)[:, 0]
 
     def norms(self, transform: Tensor | None = None) -> Tensor:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .numeric import positive, uniform, widest
+from .numeric import host_uniform, positive, widest
 from .shards import LOCAL, Shards
 
 _DIGIT = 8  # bits settled per round of the search across ranks
@@ -119,5 +119,5 @@ def draw(weights: Tensor, levels: Tensor, shards: Shards = LOCAL) -> tuple[Tenso
 
 def spread_levels(count: int, seed: int, like: Tensor) -> Tensor:
     """One random level in each of ``count`` equal strata, so sorted rows are covered evenly."""
-    strata = torch.arange(1, count + 1, dtype=widest(like.device), device=like.device)
-    return (strata - uniform((count,), seed, strata)) / count
+    strata = torch.arange(1, count + 1, dtype=widest(like.device), device="cpu")
+    return strata.sub_(host_uniform((count,), seed)).div_(count).to(like.device)

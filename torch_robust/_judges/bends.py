@@ -25,7 +25,7 @@ from .start import LEAST_SD, Columns, agreeing
 
 _MOST_VIEWS = 48  # with more columns than this, as many random mixtures stand in for them
 _KNOTS = (-2.0, -1.0, 0.0, 1.0, 2.0, 4.0)  # of the spline, in spreads of the linear prediction
-_MOST_WAVES, _ROWS_PER_WAVE = 64, 20
+_MOST_WAVES, _ROWS_PER_WAVE = 32, 20
 _STIFFNESS = 0.3  # ridge per function, so that together they are expected to be as large as noise
 _LEAST_STRENGTH = 0.01  # keeps the ridge finite
 _CENTRAL = 3.5  # usual distances from the columns' medians

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -117,13 +116,13 @@ def agreeing(sample: Problem, columns: Columns, theta: Tensor) -> Tensor:
     return sample.weights * (columns.near & (squares < WILD**2))
 
 
-def with_search_penalty(sample: Problem, columns: Columns) -> Problem:
-    """The sample with no penalty, or where rows are too few to spare any, with a ridge."""
+def search_penalty(sample: Problem, columns: Columns) -> Tensor:
+    """``(B, p)``: none, or where rows are too few to spare any, a ridge."""
     scarce, none = sample.total < 2 * sample.p, sample.l2 * 0
     if not bool(scarce.any()):
-        return replace(sample, l2=none)
+        return none
     ridge = ridge_on(sample, sample.weights * (usual_targets(sample) & columns.near), scarce)
-    return replace(sample, l2=choose(scarce, ridge, none))
+    return choose(scarce, ridge, none)
 
 
 def _without_code(sample: Problem) -> Problem:

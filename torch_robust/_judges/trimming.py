@@ -19,7 +19,7 @@ from ..functional._solution import Estimate
 from ..functional._torrent import multistart_torrent, switch_for
 from ..functional._torrent_hd import largest, restrict, run_torrent_hd
 from . import scale
-from .start import columns_of, with_search_penalty
+from .start import columns_of, search_penalty
 from .verdict import Verdict
 
 MOST_SPARSE = 0.68  # the corrupt share that Torrent-HD can survive
@@ -73,7 +73,7 @@ def trim(problem: Problem, options: Options) -> Trimmed:
         return _sparse(problem, rate, options.sparsity)
     if options.l2 is None and bool((problem.total < 2 * problem.p).any()):
         sample = problem.sample(problem.n)
-        problem = replace(problem, l2=with_search_penalty(sample, columns_of(sample)).l2)
+        problem = replace(problem, l2=search_penalty(sample, columns_of(sample)))
     tol = 1e-2 if rate is None else 1e-6  # without a given rate the answer is only a start
     if options.method == "crr":
         return Trimmed(run_crr(problem, lambda part, losses: part.keep(losses, rate), tol=tol))

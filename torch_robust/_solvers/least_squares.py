@@ -48,7 +48,7 @@ def descent(
     problem: Problem, theta: Tensor, residuals: Tensor, kept: Tensor, ridge: Tensor
 ) -> Tensor:
     """Minus the gradient of half the ``kept`` rows' sum of squares, with its penalty."""
-    return problem.rows.adjoint(residuals * kept[:, None]) - ridge[:, None] * theta
+    return problem.rows.adjoint(residuals * kept[:, None]).addcmul(ridge[:, None], theta, value=-1)
 
 
 def solve(

@@ -42,21 +42,23 @@ def newton(
         return problem.shards.sum(losses.mul_(problem.weights)) + penalty(problem, theta)
 
     def step(problem: Problem, old: Optimum, _: int) -> tuple[Optimum, loop.Progress]:
-        weights, ridge = problem.weights, problem.ridge(problem.weights)
+        weights, ridge = problem.weights, problem.l2 * problem.total[:, None]
         curvature = loss.curvature(old.margins[:, 0]).mul_(weights)
         factor = problem.factor(problem.rows.gram(curvature), ridge)
         down = descent(
             problem, old.theta, loss.slope(old.margins, problem.y).neg_(), weights, ridge
         )
         direction = factor.solve(down)
-        theta = old.theta + old.damping[:, None, None] * direction
+        theta = old.theta.addcmul(old.damping[:, None, None], direction)
         margins = problem.margins(theta)
         value = objective(problem, theta, margins)
-        rounding = 64 * eps(value) * (old.objective + problem.total)
-        better = value <= old.objective + rounding
-        promise = (down * direction).sum((1, 2))
-        done = promise <= max(tol, 100 * eps(value) ** 2) * problem.total + eps(value) * rounding
-        done = done | ((promise <= rounding) & ~(value < old.objective))
+        rounding, rise = (
+            (old.objective + problem.total).mul_(64 * eps(value)),
+            value - old.objective,
+        )
+        better, promise = rise <= rounding, (down * direction).sum((1, 2))
+        done = promise <= max(tol, 164 * eps(value) ** 2) * problem.total
+        done |= (promise <= rounding) & ~(rise < 0)
         new = old._replace(
             theta=choose(better, theta, old.theta),
             margins=choose(better, margins, old.margins),

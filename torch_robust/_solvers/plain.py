@@ -82,7 +82,7 @@ def minimise(
         theta = ls.solve(problem, problem.weights, steps=1 if rough else 3, theta=theta)
         done = torch.ones_like(problem.total, dtype=torch.bool)
         return theta, done, done.long()
-    fit = newton(problem, LOSSES[loss], theta, tol=1e-5 if rough else 1e-10)
+    fit = newton(problem, LOSSES[loss], theta, tol=1e-4 if rough else 1e-10)
     return fit.theta, fit.converged, fit.n_iter
 
 

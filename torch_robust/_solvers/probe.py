@@ -7,6 +7,7 @@ columns share one scale, as suits an embedding, whose small columns are mostly n
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,8 @@ from .._core.numeric import positive
 from .._core.problem import Problem
 from .folds import FOLDS
 from .least_squares import column_variances
+from .losses import LOSSES
+from .newton import newton
 from .penalty import Penalty
 from .softmax import Labels, fit_softmax, logits_of
 
@@ -49,6 +52,20 @@ def constant_probe(problem: Problem, labels: Labels) -> Tensor:
     return theta.flatten(1, 2)
 
 
+def _fit_two_classes(
+    problem: Problem, labels: Labels, ridge: Tensor, theta: Tensor, tol: float, max_iter: int
+) -> Probe:
+    """With few columns Newton's steps cost as little as L-BFGS's, and each squares the error."""
+    size, count = labels.weights.shape[:2]
+    fits = replace(problem, y=labels.chances[:, 1:], l2=ridge / 2)
+    fits = (fits.repeat(count) if count > 1 else fits).with_weights(labels.weights.flatten(0, 1))
+    fits = replace(fits, l2=fits.l2 / positive(fits.total)[:, None])
+    start = theta.reshape(size * count, 2, -1).diff(dim=1)
+    fit = newton(fits, LOSSES["logistic"], start, math.sqrt(tol) / 4, max_iter)
+    theta = (fit.theta * theta.new_tensor([[-0.5], [0.5]])).view(size, 2 * count, -1)
+    return Probe(theta, fit.converged.view(size, -1).all(1), fit.n_iter.view(size, -1).amax(1))
+
+
 def fit_probes(
     problem: Problem,
     labels: Labels,
@@ -63,6 +80,8 @@ def fit_probes(
     ``moment`` is the rows' :func:`second_moment`, or a subsample's; it only preconditions.
     """
     k = labels.chances.shape[1]
+    if k == 2 and problem.p <= MANY_COLUMNS and not labels.noisy:
+        return _fit_two_classes(problem, labels, ridge, theta, tol, max_iter)
     doubt = 1 - logits_of(problem, theta, k).softmax(2).square_().sum(2)
     curvature = problem.shards.sum((doubt.clamp_min_(1e-3) * labels.weights).mean(1)) / k
     hessian = moment * curvature[:, None, None]

@@ -49,7 +49,7 @@ def standard_of(x: Tensor, weights: Tensor) -> Standard:
     The scale is the standard deviation for a Gaussian column. For a rarely active one it is
     nearer the size of its values, so that they are not blown up.
     """
-    for distance in (torch.linalg.vector_norm(x, dim=-1).square(), _offsets(x.mT, weights)):
+    for distance in (Rows(x, x.dtype).squares(), _offsets(x.mT, weights)):
         typical = quantile(distance, weights * (distance > 0), 0.5)[:, None]
         weights = weights * (distance <= 400 * typical)
     share = (weights / positive(weights.sum(-1, keepdim=True)))[:, None]

@@ -24,6 +24,8 @@ _LEAST_SOURCES, _SOURCES = 3.0, 0.5  # effective number of classes, and their sh
 def undo_funnels(classes: Classes, prototypes: Prototypes) -> tuple[Tensor, Tensor]:
     """The labels with the drawn rows given back, and the ``(B, k)`` rates at which classes drew."""
     labels, weights, k = classes.labels, classes.weights, classes.k
+    if k - 1 <= _LEAST_SOURCES:
+        return labels, weights.new_zeros(len(labels), k)
     strays = weights * (noise.of_label(prototypes.logits.softmax(1), labels) < _STRAY)
     sources = noise.sum_by_class(classes.members(strays), prototypes.logits.max(1).indices, k)
     counts, sizes = sources.sum(-1), noise.class_sizes(weights, labels, k)

@@ -13,7 +13,6 @@ from ..._core.numeric import positive
 from ..._core.rows import block_size
 from .classes import Classes
 
-_BLOCKS = 4
 _VOTERS = 40
 _NEAR = 4  # the first few neighbours count about alike
 
@@ -26,7 +25,7 @@ def held_out_votes(classes: Classes, folds: Tensor) -> Tensor:
     z, weights = classes.z, classes.weights
     batch, n, _ = z.shape
     lengths = z.square().sum(-1).masked_fill_(weights == 0, torch.inf)[:, None]
-    step, votes = max(_BLOCKS * block_size(z.device) // (batch * n), 16), []
+    step, votes = max(4 * block_size(z.device) // (batch * n), 16), []
     for part, fold in zip(z.split(step, 1), folds.split(step, 1), strict=True):
         distances = torch.baddbmm(lengths, part, z.mT, alpha=-2)
         distances.masked_fill_(fold[..., None] == folds[:, None], torch.inf)

@@ -21,7 +21,6 @@ from . import noise
 from .classes import Classes
 
 _ROUNDS, _STEPS = 3, 3
-_TWO = 1
 
 
 class Cosines(NamedTuple):
@@ -70,7 +69,8 @@ def _fit(classes: Classes) -> Prototypes:
     labels, weights, k = classes.labels, classes.weights, classes.k
     calibration = noise.first_guess(noise.class_sizes(weights, labels, k), sharpness=k**0.25 * 3)
     trust = torch.ones_like(weights)
-    for index in range(_ROUNDS if k > 2 else _TWO):
+    # Flips between two classes only shorten the line through their means, so one round will do.
+    for index in range(_ROUNDS if k > 2 else 1):
         if index < _ROUNDS - 1:
             covariance = (
                 classes.within(classes.members(weights * trust)) if index else classes.covariance

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._core.moments import weighted_mean
-from ..._core.numeric import positive
+from ..._core.numeric import largest_of_outputs, positive
 from ..._core.problem import Problem
 from ..._solvers import least_squares as ls
 from .noise import Centre, Working
@@ -34,8 +34,8 @@ def refit(
     trusted = problem.weights * trend.pull
     unit = positive(weighted_mean(step.weight, trusted[:, None], problem.shards))
     weight = step.weight / unit
-    largest = weight.amax(1)
-    ridge = problem.ridge(trusted) + prior / unit.amax(1)
+    largest = largest_of_outputs(weight)
+    ridge = problem.ridge(trusted).addcdiv_(prior, largest_of_outputs(unit))
     factor = problem.factor(problem.rows.gram(largest * trusted), ridge)
     change = factor.solve(ls.descent(problem, trend.theta, step.residual * weight, trusted, ridge))
     moved = problem.rows.forward(change)
@@ -60,4 +60,4 @@ def next_pull(pull: Tensor, odds: Tensor, squares: Tensor) -> Tensor:
     So the few rows of a rare category, which one corrupt row makes all look wrong, keep their
     order, and the majority among them wins.
     """
-    return odds.neg().sigmoid_().maximum(pull / (2 + squares.amax(1) / 4))
+    return odds.neg().sigmoid_().maximum(pull / (largest_of_outputs(squares) / 4).add_(2))

@@ -108,12 +108,12 @@ def survey(
     blame: Tensor,
     smoother: Smoother,
     weights: Tensor,
+    row: Tensor,
     bins: int,
 ) -> Survey:
-    """From each target's ``(B, k, 4, n)`` chance of each source."""
-    suspects, row = blame.sum(2), weights.sum(-1)[:, None, None].reciprocal_()
-    shares = weights[:, None] * row
-    excess = suspects - (suspects * shares).sum(-1, True)
+    """From each target's ``(B, k, 4, n)`` chance of each source. ``row`` is one row's share."""
+    suspects, shares = blame.sum(2), weights[:, None] * row
+    excess = suspects - suspects @ shares.mT
     calm = shares_of(smoother.left_out(excess, weights).lt_(0).mul_(shares))
     sound = shares_of((blame[:, :, SHUFFLED] - suspects).add_(1).mul_(shares))
     marginal = sound.new_zeros(*sound.shape[:2], bins).scatter_add_(-1, targets.bins, sound)
@@ -167,7 +167,7 @@ def weigh(
     """Bayes' rule, without each row's ``own`` part in the rates. ``row`` is one row's share."""
     sources = rates.table.gather(-1, places.slots.flatten(2)).view_as(places.densities)
     sources.sub_(own).clamp_min_(0).mul_(places.densities)
-    lone, log_clean = places.stray * row, evidence.log_density + (-rates.total).log1p_()
+    lone, log_clean = places.stray * row, evidence.log_density + (1 - rates.total).log_()
     # A row that cannot be predicted gets the benefit of the doubt, but not against a heap.
     widening = evidence.doubt.clamp_max(_MOST_DOUBT).add_(1).sqrt_()
     corrupt = positive(sources.sum(2).add_(lone).addcmul_(sources[:, :, HEAPED], widening - 1))

@@ -61,11 +61,17 @@ def extend(
     """
     d, k, bent = problem.d, problem.y.shape[1], mixture.trend.theta
 
+    plain = not bool(torch.cat([bent[..., d:-1], mixture.slopes], -1).any())
+
     def evaluate(x: Tensor) -> Tensor:
+        near = columns.is_near(x)[:, None]
+        if plain:
+            margins = torch.baddbmm(bent[..., -1:], bent[..., :d], x[..., :d].mT)
+            return torch.cat([margins, torch.zeros_like(margins), near], 1)
         functions = bends.at(x)
         margins = bent[..., :d] @ x[..., :d].mT + bent[..., d:] @ functions
         local = mixture.slopes @ functions[:, bends.waves :]
-        return torch.cat([margins, local_scale(local), columns.is_near(x)[:, None]], 1)
+        return torch.cat([margins, local_scale(local), near], 1)
 
     margins, local, near = problem.rows.per_row(evaluate, 2 * k + 1).split(k, 1)
     margins = margins if problem.offset is None else margins + problem.offset[:, None]

@@ -111,9 +111,11 @@ def _round(sample: Sample, priors: Tensor, old: Mixture) -> Mixture:
     step = noise.working(targets, old.trend.margins, old.shape, old.squares)
     trend, centre = refit(problem, old.trend, step, prior, near)
     evidence = noise.evidence(targets, centre, old.shape)
-    survey = corruption.survey(targets, evidence, old.blame, smoother, problem.weights, noise.BINS)
-    fixed = corruption.fixed_places(targets, survey.shuffles)
     row, copy = problem.total[:, None, None].reciprocal(), problem.weights.clamp_max(1)[:, None]
+    survey = corruption.survey(
+        targets, evidence, old.blame, smoother, problem.weights, row, noise.BINS
+    )
+    fixed = corruption.fixed_places(targets, survey.shuffles)
     own_share, own_leverage, new = (copy * row)[:, None], copy * smoother.leverage, old
     for index in range(_SHAPE_STEPS):
         evidence = noise.evidence(targets, centre, new.shape) if index else evidence

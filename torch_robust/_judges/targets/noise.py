@@ -20,7 +20,7 @@ class Targets(NamedTuple):
 
     Attributes:
         y: values, counts or successes.
-        exposure: readings or trials.
+        exposure: the trials, or the root of the number of readings.
         rounding: the variance, on the scale of the margins, that rounding or ties stand for.
         bins: each target's cell in a histogram of :attr:`Noise.BINS` cells.
         width: of that cell.

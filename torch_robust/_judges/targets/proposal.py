@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._core.problem import Problem
 from ..poison.values import poisoned_values
-from ..start import Columns, columns_of, robust_start, with_search_penalty
+from ..start import Columns, columns_of, robust_start, search_penalty
 from .noise import Noise
 
 
@@ -37,8 +37,8 @@ def subsample(noise: Noise, problem: Problem) -> Proposal:
     """A proposal that has no fit yet."""
     sample = problem.sample(max(3000, 10 * problem.p))
     columns = columns_of(sample)
-    linear = with_search_penalty(noise.linearized(sample), columns)
-    sample = replace(sample, l2=linear.l2)
+    sample = replace(sample, l2=search_penalty(noise.linearized(sample), columns))
+    linear = noise.linearized(sample)
     return Proposal(sample, linear, columns, linear.zeros(), problem.weights < 0)
 
 
@@ -46,6 +46,6 @@ def propose(noise: Noise, problem: Problem) -> Proposal:
     sample, linear, columns, *_ = subsample(noise, problem)
     poison = poisoned_values(noise.linearized(problem), linear, columns)
     if bool(poison.of_sample.any()):
-        weights = sample.weights * ~poison.of_sample
-        sample, linear = sample.with_weights(weights), linear.with_weights(weights)
+        sample = sample.with_weights(sample.weights * ~poison.of_sample)
+        linear = noise.linearized(sample)
     return Proposal(sample, linear, columns, robust_start(linear, columns), poison.of_whole)

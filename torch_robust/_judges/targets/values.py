@@ -51,7 +51,9 @@ def reader(
         width = distance.square_().add_(1).sqrt_().mul_(_BIN * spread)
         step = gaps(ties.ordered, problem.y).nan_to_num_(posinf=0)
         exposure = (
-            torch.ones_like(spread) if problem.exposure is None else problem.exposure[:, None]
+            torch.ones_like(spread)
+            if problem.exposure is None
+            else problem.exposure[:, None].sqrt()
         )
         variance, natural = ties.at(problem.y)
         return Targets(
@@ -72,9 +74,7 @@ def first_guess(targets: Targets, margins: Tensor, weights: Tensor) -> Guess:
     )
     # A two-piece Gaussian's mean is twice its mean size times tanh(skew) from its mode.
     shift = mean.addcmul_(sizes @ shares, skew.tanh(), value=-2)
-    scale = (sizes.mul_(targets.exposure.sqrt()) @ shares).mul_(
-        math.sqrt(math.pi / 2)
-    ) / skew.cosh()
+    scale = (sizes.mul_(targets.exposure) @ shares).mul_(math.sqrt(math.pi / 2)) / skew.cosh()
     freedom = torch.full_like(skew, math.log(_FIRST_FREEDOM))
     return Guess(shift[..., 0], torch.cat([scale.log_(), skew, freedom], -1))
 
@@ -82,7 +82,7 @@ def first_guess(targets: Targets, margins: Tensor, weights: Tensor) -> Guess:
 def _form(targets: Targets, residuals: Tensor, shape: Shape) -> tuple[Tensor, ...]:
     """Each row's scale and the relative width of its side, the freedom, and ``cosh(skew)``."""
     skew = shape.shared[..., 1:2]
-    cosh, scale = skew.cosh(), shape.log_scale.exp_().div_(targets.exposure.sqrt())
+    cosh, scale = skew.cosh(), shape.log_scale.exp_().div_(targets.exposure)
     freedom = shape.shared[..., 2:].exp() / cosh**_THICKENING
     return scale, torch.addcmul(cosh, residuals.sign(), skew.sinh()), freedom, cosh
 
