@@ -113,7 +113,7 @@ class QuotaFilter:
     def __call__(self, vectors: Vectors, weights: Tensor, steps: int | None = None) -> Tensor:
         shards = vectors.rows.shards
         total = shards.sum(weights)
-        probes = unit(signs((self.n_directions, vectors.size), self.seed, weights))
+        probes = signs((self.n_directions, vectors.size), self.seed, weights) / vectors.size**0.5
         probes = probes.expand(len(weights), -1, -1)
         steps = steps or (math.ceil(math.log(vectors.size)) + 2 if self.directions is None else 1)
         found = []
@@ -122,7 +122,8 @@ class QuotaFilter:
                 vectors = replace(vectors, centre=None)
                 vectors = replace(vectors, centre=vectors.mean(weights))
             # A little of the probes keeps a direction that vanished from staying at zero.
-            start = probes if self.directions is None else self.directions[index] + 1e-3 * probes
+            old = self.directions
+            start = probes if old is None else old[index].add(probes, alpha=1e-3)
             found.append(vectors.power(weights / total[:, None], start, steps))
             scores = vectors.project(found[-1]).square_().sum(1)
             mass = kept_mass(total, self.contamination * (index + 1) / self.rounds)

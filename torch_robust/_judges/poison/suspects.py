@@ -24,7 +24,6 @@ _OF_GRADIENTS, _OF_FEATURES = 0.3, 0.15  # shares of the rows that the two filte
 _FOREMOST, _EMPHASIS = 0.04, 8.0  # the share that goes first, and how many times it counts
 _DIRECTIONS = 4  # few power steps keep them apart, so one round of a filter sees several groups
 _MOST_OUTPUTS = 6  # with more, as many random mixtures stand in for them
-_DESCENTS = 2  # so few steps that the model is too stiff to reach a far group
 
 
 class Suspects(NamedTuple):
@@ -48,8 +47,7 @@ def _descend(rows: Rows, residuals: Tensor, kept: Tensor) -> Tensor:
 def filter_rows(
     rows: Rows, squares: Tensor, targets: Tensor, weights: Tensor, seed: int
 ) -> Suspects:
-    """Filtered gradient descent, for centred ``rows`` with squared lengths ``squares``, and any
-    ``(B, k, n)`` targets.
+    """For centred ``rows`` with squared lengths ``squares``, and any ``(B, k, n)`` targets.
 
     The longest rows are suspects outright. They are then shortened, so that the top directions
     are those that many rows share.
@@ -58,17 +56,16 @@ def filter_rows(
         QuotaFilter(share, seed, 1, _DIRECTIONS)
         for share in (_OF_FEATURES, _OF_GRADIENTS, _FOREMOST)
     )
-    power = max(math.ceil(math.log(rows.p) / 2), _DESCENTS)
+    power = max(math.ceil(math.log(rows.p) / 2), 2)
     longest = quantile(squares, weights, 1 - _OF_FEATURES)[:, None]
     shortening = (longest / positive(squares)).clamp_max_(1).sqrt_()[:, None]
-    kept = central = by_features(Vectors(rows, shortening), weights, power)
+    central = by_features(Vectors(rows, shortening), weights, power)
     residuals = targets
     if targets.shape[1] > _MOST_OUTPUTS:
         residuals = signs((_MOST_OUTPUTS, targets.shape[1]), seed, targets) @ targets
-    for _ in range(_DESCENTS):
-        residuals = _descend(rows, residuals, kept)
-        gradients = Vectors(rows, residuals * shortening)
-        kept = by_gradients(gradients, weights, power // _DESCENTS)
+    # After a single step the model is still too stiff to have reached a far group.
+    gradients = Vectors(rows, _descend(rows, residuals, central) * shortening)
+    kept = by_gradients(gradients, weights, power)
     foremost.directions = by_gradients.directions
     removed = weights - kept.minimum(central) * (squares <= longest)
     removed += _EMPHASIS * (weights - foremost(gradients, weights, power))

@@ -23,7 +23,7 @@ from ..._core.rows import Rows
 from ..._solvers import least_squares as ls
 from .. import scale
 from ..start import usual_targets
-from .mixture import Mixture, Sample, first_mixture, fit_mixture
+from .mixture import Mixture, Sample, finds_nothing, first_mixture, fit_mixtures
 from .noise import Targets
 from .proposal import Proposal
 
@@ -93,7 +93,8 @@ def _likelihood_ratio(test: _Test) -> Choice:
 
     The trimmed start may have lost a subgroup that the wide one bends to. There the second
     hypothesis gets another start, with those rows. Bends take more rounds to learn than are run,
-    so a fit with them is credited with what it is still gaining.
+    so a fit with them is credited with what it is still gaining. Where even the trimmed start
+    finds nothing, that is the answer.
     """
     size, problem, device = len(test.theta), test.sample.problem, test.theta.device
     theta, explained = _wide_fit(test)
@@ -112,7 +113,7 @@ def _likelihood_ratio(test: _Test) -> Choice:
         pull=torch.cat([test.wide, test.narrow, explained[again]]),
         hypothesis=theta.new_tensor([_GROSS, _ANY])[(lanes // size).clamp_max_(1)],
     )
-    fits = fit_mixture(sample, start)
+    fits = fit_mixtures(sample, start, other[problems])
 
     corrupt = fits.rates.total.sum((1, 2)) * sample.problem.total
     further = (corrupt - corrupt[problems]).clamp_min_(0)
@@ -124,9 +125,11 @@ def _likelihood_ratio(test: _Test) -> Choice:
     regional = ((total - calm).clamp_min_(0).square_() / positive(total)).sum((1, 2))
     merit.addcmul_(regional, sample.problem.total, value=-_REGIONAL)
     restarted = other.index_copy(0, again, lanes[2 * size :])
-    other = torch.where(merit[restarted] > merit[other], restarted, other)
-    better = merit[other] > merit[:size] + problem.total.log()
-    return Choice(loop.take(fits, torch.where(better, other, gross)), ~better)
+    best = torch.where(merit[restarted] > merit[other], restarted, other)
+    clean = finds_nothing(fits, sample.problem.weights)[size : 2 * size]
+    better = merit[best] > merit[:size] + problem.total.log()
+    best = torch.where(clean, other, torch.where(better, best, gross))
+    return Choice(loop.take(fits, best), clean | ~better)
 
 
 def linear_part(values: Tensor, d: int) -> Tensor:

@@ -15,13 +15,12 @@ from ..bends import Bends, bend_of, bends_for, smoother_on
 from ..verdict import Verdict
 from .extend import extend
 from .hypotheses import Choice, choose_hypothesis
-from .mixture import Sample
+from .mixture import NEGLIGIBLE, Sample
 from .noise import Noise, Targets
 from .proposal import Proposal
 
 _LARGEST_EFFECT = 30.0  # prior standard deviation of a column's effect, in spreads of the targets
 _CERTAIN = 30.0  # log-odds of poison, and against a natural tie
-_NEGLIGIBLE = 0.005  # share of the rows; with less corruption among the kept ones, all count fully
 _LIKELY = 0.7  # log-odds, 2 to 1, from which a row is flagged where others are weighted down
 _LEVELS = 16  # of a weight, so that rounding error in the data leaves it exactly as it was
 _LEAST_RETAINED = 0.25
@@ -64,7 +63,7 @@ def _trust(problem: Problem, odds: Tensor, gross_only: Tensor) -> Tensor:
     """0 for a flagged row, and for any other its chance of being clean, unless all nearly are."""
     shards, chance, flagged = problem.shards, odds.neg().sigmoid_(), odds > 0
     unsure = shards.sum((1 - chance) * problem.weights * ~flagged)
-    clear = unsure < (_NEGLIGIBLE * problem.total).clamp_min(1)
+    clear = unsure < (NEGLIGIBLE * problem.total).clamp_min(1)
     clear |= gross_only & (shards.sum(problem.weights * flagged) == 0)
     trust = chance.mul_(_LEVELS).round_().div_(_LEVELS).masked_fill_(odds > _LIKELY, 0)
     return torch.where(clear[:, None], ~flagged, trust)

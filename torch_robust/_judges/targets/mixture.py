@@ -18,7 +18,8 @@ from .corruption import Rates
 from .noise import Evidence, Noise, Shape, Targets, ascend, table_of
 
 _SCALE_RANGE = 3.0  # of a row's log-scale about the average
-_LEAST_ROUNDS, _MOST_ROUNDS = 4, 12
+NEGLIGIBLE = 0.005  # corrupt share of the rows
+_UNCHECKED, _LEAST_ROUNDS, _MOST_ROUNDS = 2, 4, 12
 _FEW_ROWS = 256  # each doubling from here allows one more round, as it doubles the nats at stake
 _TOLERANCE = 2e-3  # nats per row
 _SETTLED = 3e-3  # change of the corrupt share
@@ -164,15 +165,38 @@ def first_mixture(sample: Sample, theta: Tensor, pull: Tensor, hypothesis: Tenso
     )
 
 
-def fit_mixture(sample: Sample, mixture: Mixture) -> Mixture:
-    priors, doublings = table_of(sample.noise.PRIORS, mixture.likelihood), itertools.count()
+def finds_nothing(mixture: Mixture, weights: Tensor) -> Tensor:
+    flagged = mixture.odds.clamp_min(0).mul_(weights).sum(-1) > 0
+    return ~flagged & (mixture.rates.total.amax((1, 2)) < NEGLIGIBLE)
 
-    def step(sample: Sample, old: Mixture, _: int) -> tuple[Mixture, loop.Progress]:
-        new, total = _round(sample, priors, old), sample.problem.total
-        done = new.gain.abs() < _TOLERANCE * total
-        done &= (new.rates.total - old.rates.total).abs().amax((1, 2)) < _SETTLED
-        return new, loop.Progress(done | (total < _FEW_ROWS * 2 ** next(doublings)))
 
-    for _ in range(_LEAST_ROUNDS - 1):
+class _Race(NamedTuple):
+    """Fits, and for each the position of the one that ends it by finding nothing."""
+
+    sample: Sample
+    position: Tensor
+    leader: Tensor
+
+    def take(self, fits: Tensor) -> _Race:
+        return _Race(self.sample.take(fits), self.position[fits], self.leader[fits])
+
+
+def fit_mixtures(sample: Sample, mixture: Mixture, leader: Tensor) -> Mixture:
+    """Each fit runs until it settles, or until the fit at its ``leader`` position finds nothing."""
+    priors = table_of(sample.noise.PRIORS, mixture.likelihood)
+    rounds = itertools.count(_UNCHECKED + 1)
+
+    def step(race: _Race, old: Mixture, _: int) -> tuple[Mixture, loop.Progress]:
+        new, problem = _round(race.sample, priors, old), race.sample.problem
+        empty = finds_nothing(new, problem.weights)
+        done = empty.new_zeros(len(leader)).index_copy_(0, race.position, empty)[race.leader]
+        if (extra := next(rounds) - _LEAST_ROUNDS) >= 0:
+            moved = (new.rates.total - old.rates.total).abs().amax((1, 2))
+            done |= (new.gain.abs() < _TOLERANCE * problem.total) & (moved < _SETTLED)
+            done |= problem.total < _FEW_ROWS * 2**extra
+        return new, loop.Progress(done)
+
+    for _ in range(_UNCHECKED):
         mixture = _round(sample, priors, mixture)
-    return loop.iterate(step, sample, mixture, _MOST_ROUNDS - _LEAST_ROUNDS + 1)[0]
+    race = _Race(sample, torch.arange(len(leader), device=leader.device), leader)
+    return loop.iterate(step, race, mixture, _MOST_ROUNDS - _UNCHECKED)[0]
