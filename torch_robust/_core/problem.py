@@ -65,6 +65,11 @@ class Problem:
         return self.shards.sum(self.weights)
 
     @cached_property
+    def whole_ridge(self) -> Tensor:
+        """:meth:`ridge` for all rows."""
+        return self.l2 * self.total[:, None]
+
+    @cached_property
     def y_squares(self) -> Tensor:
         return self.y.square().sum(1)
 

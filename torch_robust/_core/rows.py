@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -44,7 +44,8 @@ class Rows:
         shift: ``(B, 1, d)``, subtracted from every row.
         unusable: ``(B, n)`` rows that read as zero, because ``0 * nan`` is not zero.
         scale: ``(B, 1, d)``, which multiplies every row before the shift.
-        rough: whether Gram matrices may be formed in float32. They then only precondition.
+        rough: whether Gram matrices, and lengths in their metric, may be formed in float32. A
+            solver then uses them only to precondition.
     """
 
     source: Tensor | Stream
@@ -73,6 +74,10 @@ class Rows:
     def _is_ready(self) -> bool:
         as_it_is = self.shift is None and self.scale is None and self.unusable is None
         return as_it_is and isinstance(self.source, Tensor) and self.source.dtype == self.dtype
+
+    @property
+    def _gram_dtype(self) -> torch.dtype:
+        return torch.float32 if self.rough else self.dtype
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(self.batch, *shape, dtype=self.dtype, device=self.source.device)
@@ -114,7 +119,7 @@ class Rows:
 
     def gram(self, weights: Tensor) -> Tensor:
         """``X.T @ diag(weights) @ X`` over all rows: ``(B, p, p)``."""
-        dtype = torch.float32 if self.rough else self.dtype
+        dtype = self._gram_dtype
         parts = (
             _gram(block.to(dtype), weights[:, None, span].to(dtype), self.ones).to(self.dtype)
             for span, block in self.blocks()
@@ -146,7 +151,9 @@ class Rows:
 
         if transform is None:
             return self.per_row(of_rows, 1)[:, 0]
-        return self.per_row(lambda block: _squared_images(block, transform), 1)[:, 0]
+        matrix = transform.to(self._gram_dtype)
+        squares = self.per_row(lambda block: _squared_images(block.to(matrix.dtype), matrix), 1)
+        return squares[:, 0].to(self.dtype)
 
     def norms(self, transform: Tensor | None = None) -> Tensor:
         return self.squares(transform).sqrt_()
@@ -207,7 +214,8 @@ class Rows:
             and (self.source.stride(1) == 1 or not narrow)
         ):
             return self.source
-        out = self.zeros(self.p, self.n).mT if narrow else self.zeros(self.n, self.p)
+        empty = partial(torch.empty, self.batch, dtype=self.dtype, device=self.source.device)
+        out = empty(self.p, self.n).mT if narrow else empty(self.n, self.p)
         features = out[..., : self.source.shape[2]]
         for span, block in replace(self, shift=None, unusable=None).blocks(whole=True):
             features[:, span] = block

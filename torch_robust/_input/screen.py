@@ -209,14 +209,14 @@ def screen(data: Data, job: Job) -> Screened:
     # Weights count rows, but weights that sum to 1 are not meant to say that there is one row.
     weight_scale = (usable / positive(shards.sum(weights))).clamp_min(1)
     hopeless = usable < rows_needed(options, d)
-    if not data.layout.batch and bool(hopeless.any()):
+    blank = unusable | hopeless[:, None]
+    clean = not bool(shards.sum(blank).any())
+    if not (clean or data.layout.batch) and bool(hopeless.any()):
         raise ValueError(
             f"x has {int(usable.amin())} usable rows (finite, with a target and a weight above 0), "
             f"and this fit of {d} columns needs {rows_needed(options, d)}; add rows"
             + (", or leave l2 at 'auto'" if options.l2 == 0 else "")
         )
-    blank = unusable | hopeless[:, None]
-    clean = not bool(shards.sum(blank).any())
     if not clean:
         rows, y = replace(rows, unusable=blank), y.masked_fill(blank[:, None], 0)
         weights = weights.masked_fill(hopeless[:, None], 1)

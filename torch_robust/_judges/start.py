@@ -64,11 +64,11 @@ def _describe(x: Tensor, few: Problem, seen: Tensor, weights: Tensor) -> tuple[T
     # A rare column may be constant in those few rows.
     largest = (sizes * weights.sign()[:, None]).amax(-1, keepdim=True)
     spread = torch.where(spread > 0, spread, torch.where(largest > 0, MAD_TO_SD * largest, 1))
-    squares = sizes.div_(spread).square_()
+    apart, squares = sizes.sign(), sizes.div_(spread).square_()
     # Two values lie at 0 and at one median deviation, which the spread is a multiple of.
-    third = (squares * MAD_TO_SD**2).sub_(1).abs_().gt_(1e-3).mul_(squares.sign())
+    third = apart.sub(squares, alpha=MAD_TO_SD**2).abs_().gt_(1e-3)
     dummy = (third @ weights[..., None])[..., 0] == 0
-    tied = weights.sum(-1, keepdim=True) - (squares.sign() @ weights[..., None])[..., 0]
+    tied = weights.sum(-1, keepdim=True) - (apart @ weights[..., None])[..., 0]
     discrete = tied > (_TIED * weights.sum(-1, keepdim=True)).clamp_min(2.5)
     return (
         centre,

@@ -46,11 +46,7 @@ def _half_poisson_deviance(margin: Tensor, y: Tensor) -> Tensor:
 
 LOSSES = {
     "squared": Loss(lambda m, y: (m - y).square() / 2, lambda m, y: m - y, torch.ones_like),
-    "logistic": Loss(
-        _logistic,
-        lambda m, y: torch.sigmoid(m) - y,
-        _logistic_curvature,
-    ),
+    "logistic": Loss(_logistic, lambda m, y: torch.sigmoid(m) - y, _logistic_curvature),
     "hinge": Loss(
         lambda m, y: (1 - signed(m, y)).clamp_min(0),
         lambda m, y: (1 - 2 * y) * (signed(m, y) < 1),

@@ -11,7 +11,6 @@ from .._core import loop
 from .._core.linalg import Factor
 from .._core.numeric import choose, eps
 from .._core.problem import Problem
-from .least_squares import descent
 from .losses import Loss
 
 
@@ -29,7 +28,7 @@ class Optimum(NamedTuple):
 
 def penalty(problem: Problem, theta: Tensor) -> Tensor:
     """The penalty on the scale of a sum over the rows."""
-    return (problem.l2[:, None] * theta.square()).sum((1, 2)) * problem.total / 2
+    return theta.square().mul_(problem.whole_ridge[:, None]).sum((1, 2)).div_(2)
 
 
 def newton(
@@ -42,29 +41,25 @@ def newton(
         return problem.shards.sum(losses.mul_(problem.weights)) + penalty(problem, theta)
 
     def step(problem: Problem, old: Optimum, _: int) -> tuple[Optimum, loop.Progress]:
-        weights, ridge = problem.weights, problem.l2 * problem.total[:, None]
+        weights, ridge = problem.weights, problem.whole_ridge
         curvature = loss.curvature(old.margins[:, 0]).mul_(weights)
         factor = problem.factor(problem.rows.gram(curvature), ridge)
-        down = descent(
-            problem, old.theta, loss.slope(old.margins, problem.y).neg_(), weights, ridge
-        )
-        direction = factor.solve(down)
-        theta = old.theta.addcmul(old.damping[:, None, None], direction)
+        slopes = loss.slope(old.margins, problem.y).mul_(weights[:, None])
+        gradient = problem.rows.adjoint(slopes).addcmul_(ridge[:, None], old.theta)
+        direction = factor.solve(gradient)
+        theta = old.theta.addcmul(old.damping[:, None, None], direction, value=-1)
         margins = problem.margins(theta)
         value = objective(problem, theta, margins)
-        rounding, rise = (
-            (old.objective + problem.total).mul_(64 * eps(value)),
-            value - old.objective,
-        )
-        better, promise = rise <= rounding, (down * direction).sum((1, 2))
-        done = promise <= max(tol, 164 * eps(value) ** 2) * problem.total
+        rounding = (old.objective + problem.total).mul_(64 * eps(value))
+        rise, promise = value - old.objective, (gradient * direction).sum((1, 2))
+        better, done = rise <= rounding, promise <= max(tol, 164 * eps(value) ** 2) * problem.total
         done |= (promise <= rounding) & ~(rise < 0)
         new = old._replace(
             theta=choose(better, theta, old.theta),
             margins=choose(better, margins, old.margins),
             objective=torch.where(better, value, old.objective),
             factor=factor,
-            damping=torch.where(better, (4 * old.damping).clamp_max(1), old.damping / 8),
+            damping=torch.where(better, (4 * old.damping).clamp_max_(1), old.damping / 8),
         )
         return new, loop.Progress(done)
 

@@ -61,7 +61,7 @@ def _fit_two_classes(
     fits = (fits.repeat(count) if count > 1 else fits).with_weights(labels.weights.flatten(0, 1))
     fits = replace(fits, l2=fits.l2 / positive(fits.total)[:, None])
     start = theta.reshape(size * count, 2, -1).diff(dim=1)
-    fit = newton(fits, LOSSES["logistic"], start, math.sqrt(tol) / 4, max_iter)
+    fit = newton(fits, LOSSES["logistic"], start, math.sqrt(tol), max_iter)
     theta = (fit.theta * theta.new_tensor([[-0.5], [0.5]])).view(size, 2 * count, -1)
     return Probe(theta, fit.converged.view(size, -1).all(1), fit.n_iter.view(size, -1).amax(1))
 
@@ -70,21 +70,22 @@ def fit_probes(
     problem: Problem,
     labels: Labels,
     ridge: Tensor,
-    moment: Tensor,
+    moment: Tensor | None,
     theta: Tensor,
     tol: float,
     max_iter: int,
 ) -> Probe:
     """Fit from ``theta``, under a ``(B, p)`` ridge on the sum over the rows.
 
-    ``moment`` is the rows' :func:`second_moment`, or a subsample's; it only preconditions.
+    ``moment`` is the rows' :func:`second_moment`, or a subsample's; it only preconditions. Without
+    it, the rows must be in memory.
     """
     k = labels.chances.shape[1]
     if k == 2 and problem.p <= MANY_COLUMNS and not labels.noisy:
         return _fit_two_classes(problem, labels, ridge, theta, tol, max_iter)
     doubt = 1 - logits_of(problem, theta, k).softmax(2).square_().sum(2)
     curvature = problem.shards.sum((doubt.clamp_min_(1e-3) * labels.weights).mean(1)) / k
-    hessian = moment * curvature[:, None, None]
+    hessian = (second_moment(problem) if moment is None else moment) * curvature[:, None, None]
     if problem.wide:
         factor = diagonal_factor(hessian[:, 0] + ridge)
         return Probe(*fit_softmax(problem, labels, ridge, factor, theta, tol, max_iter))

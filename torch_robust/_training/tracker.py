@@ -143,7 +143,7 @@ class RowTracker:
                 "scoring='loss'"
             )
         indices = torch.as_tensor(indices, device="cpu").long().flatten().clone()
-        if len(indices) and not 0 <= int(indices.min()) <= int(indices.max()) < self.num_rows:
+        if bool(((indices < 0) | (indices >= self.num_rows)).any()):
             raise ValueError(f"indices must be dataset positions, from 0 to {self.num_rows - 1}")
         self._record(indices, outputs, targets, features)
         return self.weights[indices].to(outputs.device)
@@ -167,7 +167,8 @@ class RowTracker:
         history = self._history.to(device).remembering(seen, form, self.epoch + 1)
         # The rows that the first epoch missed, or that a later one brought, may be more next time.
         new = seen.usable & ~history.judged if self.epoch else ~seen.usable
-        if self._is_blind or self.wants_features:
+        judged = self._is_blind or self.wants_features
+        if judged:
             # A row that was not seen has no features, and keeps its score.
             present = history.seen > 0 if seen.features is None else seen.usable
             rows = Rows(form, history.running, history.targets, seen.features, present.float())
@@ -175,10 +176,13 @@ class RowTracker:
             spectral = self.scoring == "spectral"
             search = is_power_of(4, self.epoch + 1) or self.epoch + 1 == self._epochs or spectral
             history, self._corrupt = reviewed(history, rows, settled, spectral, search)
-            self._suspects = [*self._suspects[-1:], int((history.evidence > 0).sum())]
+        marks = torch.stack([history.evidence > 0, new, seen.usable])
+        suspects, fresh, usable = marks.sum(1).tolist()
+        if judged:
+            self._suspects = [*self._suspects[-1:], suspects]
         self.epoch += 1
         self.task = "regression" if form.targets == "values" else "classification"
-        self._behind = bool(new.sum() > _NEW * seen.usable.sum())
+        self._behind = fresh > _NEW * usable
         dropping = self._has_settled() and self.epoch >= (self._warmup or 0)
         soft = self.mode == "reweight" and self._corrupt
         results = decide(history, form, self._bound if dropping else 0, soft)

@@ -66,8 +66,9 @@ class Noise(NamedTuple):
 
 def uniform(rate: Tensor, k: int) -> Tensor:
     """The ``(B, k, k)`` matrix that moves a share of the labels to any other class alike."""
-    identity = torch.eye(k, dtype=rate.dtype, device=rate.device)
-    return torch.lerp(identity, (1 - identity) / (k - 1), rate[:, None, None])
+    matrix = rate[:, None, None].expand(-1, k, k) / (k - 1)
+    matrix.diagonal(dim1=-2, dim2=-1).copy_(1 - rate[:, None])
+    return matrix
 
 
 def _step(rows: Scored, old: Noise) -> Noise:
@@ -79,9 +80,8 @@ def _step(rows: Scored, old: Noise) -> Noise:
     chance, rate = truth.sum(1, keepdim=True), 1 - old.transition[:, :1, :1]
     truth /= chance
     slopes = ((truth - prior)[:, None] * scores).sum(2)
-    by_rate = (
-        prior.gather(1, labels[:, None]).mul_(-k).add_(1).div_(chance).mul_(rate * flat / (k - 1))
-    )
+    by_rate = prior.gather(1, labels[:, None]).sub_(1 / k).div_(chance)
+    by_rate *= (rate * flat).mul_(k / (1 - k))
     # A share on its bound that is pushed further out stays there, and the others move without it.
     free = (old.mix > least)[..., None] | (slopes @ weights[..., None] > 0)
     slopes = torch.cat([slopes.mul_(free), by_rate], 1)
@@ -91,7 +91,7 @@ def _step(rows: Scored, old: Noise) -> Noise:
     move = torch.linalg.solve_ex(information, weighted.sum(-1)).result
     sizes = old.mix.sum(-1, True).clamp_min_(0.1)
     longest = (move[:, :m].abs().amax(-1, True) / sizes).maximum(move[:, m:].abs())
-    move *= _LONGEST_STEP / longest.clamp_min_(_LONGEST_STEP)
+    move /= longest.div_(_LONGEST_STEP).clamp_min_(1)
 
     counts = noise.sum_by_class(truth.mul_(weights[:, None]), labels, k)
     expected = (prior @ weights[..., None])[..., 0]
@@ -99,7 +99,7 @@ def _step(rows: Scored, old: Noise) -> Noise:
     rate = (rate[:, 0, 0] * move[:, m].exp()).clamp_(1e-4, 0.9 * (1 - 1 / k))
     transition = torch.where(flat, uniform(rate, k), old.transition)
     transition = torch.where(pairs, noise.transition_from(counts), transition)
-    likelihood = chance[:, 0].log_().mul_(weights).sum(-1)
+    likelihood = (chance.log_() @ weights[..., None]).flatten()
     return Noise(
         (old.mix + move[:, :m]).maximum(least), offsets, transition, likelihood, old.learns
     )

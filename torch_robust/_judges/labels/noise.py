@@ -64,18 +64,17 @@ def transition_from(counts: Tensor) -> Tensor:
 
     With many classes most pairs have a handful of rows, and their own rates would be noise.
     """
-    k = counts.shape[-1]
-    off = 1 - torch.eye(k, dtype=counts.dtype, device=counts.device)
-    sizes, errors = positive(counts.sum(-1, keepdim=True)), counts * off
-    rates, common = errors / sizes, off
+    k, sizes = counts.shape[-1], positive(counts.sum(-1, keepdim=True))
+    rates = counts / sizes
     if k > 2:  # the rates of two classes are never pooled
+        common = off = 1 - torch.eye(k, dtype=counts.dtype, device=counts.device)
         for _ in range(5):
-            base = (errors * common).sum((1, 2), True) / positive(
-                (sizes * common).sum((1, 2), True)
-            )
-            common = off * (errors <= base * sizes + 3 * (base * sizes).sqrt() + 2)
+            pooled = (counts * common).sum((1, 2), True)
+            base = pooled / positive((sizes * common).sum((1, 2), True))
+            common = off * (counts <= base * sizes + 3 * (base * sizes).sqrt() + 2)
         rates = torch.where(common > 0, base.clamp_min(1e-6), rates)
-    return rates + torch.diag_embed((1 - rates.sum(-1)).clamp_min(0.05))
+    rates.diagonal(dim1=-2, dim2=-1).sub_(rates.sum(-1)).add_(1).clamp_min_(0.05)
+    return rates
 
 
 def chances_of(labels: Tensor, transition: Tensor) -> Tensor:

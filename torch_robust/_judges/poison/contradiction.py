@@ -36,10 +36,9 @@ def stiff_fit(
     """A softmax whose penalty grows with the columns, so that it cannot fit a group for free."""
     sample, chances = scene.sample, scene.targets
     labels = Labels(chances.lerp(1 - chances, flips), weights[:, None], flips > 0)
-    ridge = column_variances(sample, sample.weights) * (1 + sample.d / 20)
+    ridge = column_variances(sample, sample.weights).mul_(1 + sample.d / 20)
     theta = probe.constant_probe(sample, labels) if theta is None else theta
-    moment = probe.second_moment(sample)
-    return probe.fit_probes(sample, labels, ridge, moment, theta, _TOLERANCE, _STEPS).theta
+    return probe.fit_probes(sample, labels, ridge, None, theta, _TOLERANCE, _STEPS).theta
 
 
 def log_chances(problem: Problem, theta: Tensor) -> Tensor:
@@ -96,13 +95,31 @@ def _costs(scene: Scene, kept: Tensor, members: Tensor, theta: Tensor) -> Tensor
     return rise * pulls / positive(pulls.sum(-1, keepdim=True))
 
 
+class _Priced(NamedTuple):
+    """The same, and which of the ``(B, S)`` groups are costly."""
+
+    found: Candidates
+    theta: Tensor
+    costly: Tensor
+
+
+def _members_and_rest(scene: Scene, found: Candidates) -> tuple[Tensor, Tensor]:
+    members = found.groups.members * found.held[..., None]
+    return members, scene.sample.weights - members.amax(1)
+
+
 def _remove_costly(scene: Scene, state: _HeldOut) -> _HeldOut:
     """Remove those of the contradicted groups that are costly."""
-    (found, theta), k = state, scene.targets.shape[1]
-    members = found.groups.members * found.held[..., None]
-    rest = scene.sample.weights - members.amax(1)
-    cost = _costs(scene, rest, members, theta)
-    poison = is_costly(scene, found.groups, found.held, cost)
+    found, theta = state
+    members, rest = _members_and_rest(scene, found)
+    costly = is_costly(scene, found.groups, found.held, _costs(scene, rest, members, theta))
+    removed = loop.revise(costly.any(-1), _remove, scene, _Priced(found, theta, costly))
+    return state._replace(found=removed.found)
+
+
+def _remove(scene: Scene, state: _Priced) -> _Priced:
+    (found, theta, poison), k = state, scene.targets.shape[1]
+    members, rest = _members_and_rest(scene, found)
     theta = stiff_fit(scene, rest, theta, _FLIPS)
     shares = _excess(scene, members, theta).shares * poison[..., None]
     spill = _SPILL * found.groups.gapless[..., None]
@@ -120,8 +137,8 @@ def _remove_costly(scene: Scene, state: _HeldOut) -> _HeldOut:
 
 def _without(scene: Scene, found: Candidates, theta: Tensor | None) -> _HeldOut:
     """Fit the other rows, and clear the groups that they do not contradict."""
-    members = found.groups.members * found.held[..., None]
-    theta = stiff_fit(scene, scene.sample.weights - members.amax(1), theta)
+    members, rest = _members_and_rest(scene, found)
+    theta = stiff_fit(scene, rest, theta)
     held = found.held & _excess(scene, members, theta).contradicted
     return _HeldOut(found._replace(held=held), theta)
 

@@ -118,9 +118,8 @@ def _likelihood_ratio(test: _Test) -> Choice:
     corrupt = fits.rates.total.sum((1, 2)) * sample.problem.total
     further = (corrupt - corrupt[problems]).clamp_min_(0)
     merit = fits.likelihood.addcmul(test.price[problems], further, value=-1)
-    merit.addcmul_(fits.gain.clamp_min(0), test.bent[problems], value=_AHEAD).nan_to_num_(
-        -torch.inf
-    )
+    merit.addcmul_(fits.gain.clamp_min(0), test.bent[problems], value=_AHEAD)
+    merit.nan_to_num_(-torch.inf)
     _, total, calm = fits.rates
     regional = ((total - calm).clamp_min_(0).square_() / positive(total)).sum((1, 2))
     merit.addcmul_(regional, sample.problem.total, value=-_REGIONAL)
@@ -143,9 +142,9 @@ def _with_bends(theta: Tensor, like: Problem) -> Tensor:
     return torch.cat([theta[..., :d], like.zeros()[..., d:-1], theta[..., d:]], -1)
 
 
-def _without_bends(d: int, test: _Test) -> Choice:
+def _without_bends(d: int, rough: bool, test: _Test) -> Choice:
     bent = test.sample.problem
-    rows = Rows(linear_part(bent.rows.dense(), d).mT.contiguous().mT, bent.rows.dtype)
+    rows = Rows(linear_part(bent.rows.dense(), d).mT.contiguous().mT, bent.rows.dtype, rough=rough)
     straight = replace(bent, rows=rows, l2=linear_part(bent.l2, d))
     sample = test.sample._replace(problem=straight, prior=linear_part(test.sample.prior, d))
     mixture, gross_only = _likelihood_ratio(
@@ -182,6 +181,5 @@ def choose_hypothesis(sample: Sample, proposal: Proposal, bent: Tensor) -> Choic
     test = _Test(
         sample, linear.y, theta, wide * sample.near, narrow.to(wide.dtype), _price(linear), bent
     )
-    return loop.branch(
-        bent, _likelihood_ratio, partial(_without_bends, linear.d), test, shortcut=True
-    )
+    straight = partial(_without_bends, linear.d, linear.rows.rough)
+    return loop.branch(bent, _likelihood_ratio, straight, test, shortcut=True)
