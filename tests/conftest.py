@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+collect_ignore = ["simulated.py", "on_device.py"]  # they need a process of their own
 matplotlib.use("Agg")
 torch.set_num_threads(1)  # the tests run in parallel processes
 settings.register_profile(

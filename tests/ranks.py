@@ -147,6 +147,31 @@ def optimizers():
     assert_close(head.weight[0].detach(), tr.fit(x, y).coef, rtol=0, atol=0.05)
 
 
+def devices():
+    """A group that, like NCCL's, can send only from its device."""
+    import simulated
+
+    def all_reduce(tensor, *arguments, **options):
+        assert tensor.device == simulated.DEVICE
+        gloo(tensor.host, *arguments, **options)
+
+    data, gloo, group = regression(200, 3), dist.all_reduce, dist.group.WORLD
+    expected = tr.fit(data.x, data.y)
+    x, y = mine(data.x, 80), mine(data.y, 80)
+    batches = DataLoader(TensorDataset(x, y), 64)
+    with pytest.MonkeyPatch.context() as patch, simulated.device():
+        patch.setattr(dist, "get_backend_config", lambda group: "sim:gloo")
+        patch.setattr(dist, "all_reduce", all_reduce)
+        for kind, fit in (
+            ("sim", tr.fit(batches, group=group, sample_weight=torch.ones_like(y), progress=False)),
+            ("sim", tr.fit(x.numpy(), y.numpy(), group=group)),
+            ("cpu", tr.fit(x, y, group=group)),
+        ):
+            assert fit.coef.device.type == kind
+            assert_close(fit.coef.cpu(), expected.coef)
+            assert torch.equal(fit.outliers.cpu(), mine(expected.outliers, 80))
+
+
 if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
     for name in sys.argv[1:]:

@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.parametrize("checks", ["fits", "labels", "errors probes metrics optimizers callbacks"])
+@pytest.mark.parametrize(
+    "checks", ["fits", "labels devices", "errors probes metrics optimizers callbacks"]
+)
 def test_two_ranks_on_loopback(checks):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -109,7 +109,7 @@ def fit(
         def prepare() -> tuple[Options, Data]:
             options = check_options(loss, method, contamination, l2, sparsity, bias, num_classes)
             check_generator(generator)
-            return options, read(x, y, per_row, options, bar, shards.size > 1)
+            return options, read(x, y, per_row, options, bar, shards)
 
         options, data = on_all_ranks(shards, prepare)
         data, classes = read_labels(data, options, shards)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,6 +17,20 @@ class Shards:
         self.group = group
         self.size = 1 if group is None else dist.get_world_size(group)
         self.rank = 0 if group is None else dist.get_rank(group)
+
+    @cached_property
+    def device(self) -> torch.device:
+        """The CPU, unless the group cannot send from there, as NCCL cannot."""
+        backends = "cpu" if self.group is None else dist.get_backend_config(self.group)
+        kinds = [pair.split(":")[0] for pair in backends.split(",")]
+        if "cpu" in kinds:
+            return torch.device("cpu")
+        return (
+            getattr(self.group, "bound_device_id", None) or torch.empty(0, device=kinds[0]).device
+        )
+
+    def placed(self, device: torch.device) -> torch.device:
+        return self.device if device.type == "cpu" else device
 
     def add(self, partial: Tensor) -> Tensor:
         """The sum over ranks of a result computed on each rank's rows."""
@@ -49,9 +64,10 @@ class Shards:
     def _reduce(self, partial: Tensor, operation: str) -> Tensor:
         if self.size == 1:
             return partial
-        total = partial.clone(memory_format=torch.contiguous_format)
+        device = self.placed(partial.device)
+        total = partial.to(device, copy=True, memory_format=torch.contiguous_format)
         dist.all_reduce(total, getattr(dist.ReduceOp, operation), group=self.group)
-        return total
+        return total.to(partial.device)
 
 
 LOCAL = Shards()

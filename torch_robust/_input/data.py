@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from .._core.batch import Layout, layout_of
 from .._core.rows import Stream, block_size
+from .._core.shards import Shards
 from .convert import as_tensor, column_names, device_of, exact_dtype, result_dtype, warn_of_frames
 from .loaders import in_dataset_order, start_reading
 from .options import CLASSIFYING, Options, check_per_row
@@ -71,7 +72,7 @@ def is_loader(x: Any) -> bool:
 
 
 def _pairs(
-    loader: Any, device: torch.device | None, convert: _Convert
+    loader: Any, place: Callable[[torch.device], torch.device], convert: _Convert
 ) -> Iterator[tuple[Tensor, Tensor]]:
     for batch in start_reading(loader):
         if not isinstance(batch, list | tuple) or len(batch) != 2:
@@ -84,7 +85,8 @@ def _pairs(
                 f"x yielded features of shape {tuple(features.shape)} with targets of shape "
                 f"{tuple(targets.shape)}; give (rows, d) with (rows,) or (rows, k)"
             )
-        yield features.to(device), targets.to(device or features.device)
+        device = place(features.device)
+        yield features.to(device), targets.to(device)
 
 
 def _fingerprint(features: Tensor, targets: Tensor) -> Tensor:
@@ -93,7 +95,9 @@ def _fingerprint(features: Tensor, targets: Tensor) -> Tensor:
     return torch.stack([features[:, 0].float(), features[:, -1].float(), target]).nan_to_num()
 
 
-def _read_loader(loader: Any, bar: tqdm, convert: _Convert) -> tuple[Stream, torch.dtype, Tensor]:
+def _read_loader(
+    loader: Any, bar: tqdm, convert: _Convert, shards: Shards
+) -> tuple[Stream, torch.dtype, Tensor]:
     """One pass for the targets and the size. Later passes check that the rows are the same."""
     if isinstance(loader, Iterator):
         raise TypeError(
@@ -102,7 +106,7 @@ def _read_loader(loader: Any, bar: tqdm, convert: _Convert) -> tuple[Stream, tor
     if isinstance(loader, DataLoader):
         loader = in_dataset_order(loader)
     targets, marks, last = [], [], None
-    for last, target in _pairs(loader, None, convert):
+    for last, target in _pairs(loader, shards.placed, convert):
         targets.append(target.clone())
         marks.append(_fingerprint(last, target))
         bar.update(len(target))
@@ -112,7 +116,7 @@ def _read_loader(loader: Any, bar: tqdm, convert: _Convert) -> tuple[Stream, tor
 
     def chunks() -> Iterator[Tensor]:
         start, same = 0, torch.ones((), dtype=torch.bool, device=device)
-        for features, target in _pairs(loader, device, convert):
+        for features, target in _pairs(loader, lambda _: device, convert):
             mark, start = expected[:, start : start + len(target)], start + len(target)
             if features.shape[1] != d:
                 raise ValueError(f"x yielded batches of {d} and of {features.shape[1]} columns")
@@ -147,16 +151,17 @@ def is_streamed(x: Any, y: Any) -> bool:
 
 
 def read(
-    x: Any, y: Any, per_row: dict[str, Any], options: Options, bar: tqdm, sharded: bool
+    x: Any, y: Any, per_row: dict[str, Any], options: Options, bar: tqdm, shards: Shards
 ) -> Data:
     """Convert and check; ``per_row`` holds ``sample_weight``, ``offset`` and ``var_weight``.
 
-    Only a rank of a ``sharded`` fit may have no rows.
+    Batches and arrays go to a device that the ``shards`` can send from. A rank may have no rows.
     """
     per_row = {name: value for name, value in per_row.items() if value is not None}
     check_per_row(options, per_row)
     warn_of_frames(x, {"y": y} | per_row, stacklevel=6)
-    names, device = column_names(x), device_of(x, y, *per_row.values())
+    names, inputs = column_names(x), (x, y, *per_row.values())
+    device = device_of(*inputs) if any(isinstance(v, Tensor) for v in inputs) else shards.device
     vocabulary = Vocabulary()
     convert = vocabulary.encode if options.loss in CLASSIFYING else as_tensor
     loaded = y is None  # a loader's targets are converted batch by batch
@@ -170,14 +175,19 @@ def read(
         x_dtype, shape, device = exact_dtype(source), tuple(source.shape), source.device
     else:
         if y is None:
-            source, x_dtype, y = _read_loader(x, bar, convert)
+            source, x_dtype, y = _read_loader(x, bar, convert, shards)
         else:
             source, x_dtype = _read_memmap(x, device, bar)
         shape, device = source.shape[1:], source.device
     y = y if loaded else convert("y", y, device)
+    if loaded:  # tensors for a loader's rows follow its batches off the CPU
+        per_row = {
+            name: value.to(shards.placed(value.device)) if isinstance(value, Tensor) else value
+            for name, value in per_row.items()
+        }
     given = {name: as_tensor(name, value, device).detach() for name, value in per_row.items()}
     layout = layout_of(shape, tuple(y.shape), **{k: tuple(v.shape) for k, v in given.items()})
-    _check_size(shape, layout, options, sharded)
+    _check_size(shape, layout, options, shards.size > 1)
     if isinstance(source, Tensor):
         source = layout.flatten(source, 2)
     elif layout.batch:
