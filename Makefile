@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
-.PHONY: demo test lint bench install-check
+.PHONY: demo test lint bench compare install-check
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python examples/regression_probe.py
@@ -20,6 +20,10 @@ lint: $(VENV)/.with-dev
 # For example: make bench ARGS="--device cuda --data ~/data regression"
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# With a GPU: its results and speed beside the CPU's.
+compare: $(VENV)/.with-demo
+	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check

@@ -42,7 +42,7 @@ def filter_cost(report: Report) -> None:
         x = report.rng().normal(size=(n, d)).astype(np.float32)
         x[: n // 20] += 30 / d**0.5
         x, residuals = report.tensors(x, np.sign(x[:, 1]))
-        return report.seconds(partial(functional.fast_cov_filter, x, 2.0, residuals=residuals), 3)
+        return report.seconds(partial(functional.fast_cov_filter, x, 2.0, residuals=residuals))[0]
 
     base = seconds(20_000, 200)
     report.table(

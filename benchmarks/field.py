@@ -28,6 +28,7 @@ import torch_robust as tr
 from .corruptions import wrong_values
 from .field_labels import class_tables, probes_on_clean_labels, probes_on_wrong_labels
 from .harness import Report, array, at_least, at_most
+from .overview import overview
 from .regression import tukey
 from .splits import cell, held_aside, over_splits, parts, tables
 
@@ -78,6 +79,7 @@ def values_and_counts(report: Report) -> None:
         for path in paths:
             if kind != "shuffled" or path.stem.startswith("reg"):
                 results[kind][path.stem] = over_splits(partial(_value_case, report, path, kind))
+    report.results |= {("values", kind): figures for kind, figures in results.items()}
     aside = held_aside([path.stem for path in paths])
     targets = {
         "untouched": (1.01, 1.05, 1.25),
@@ -110,27 +112,6 @@ def values_and_counts(report: Report) -> None:
         f"{at_most(np.quantile(gross, 0.9), 1.15)}. Our worst cases: "
         + ", ".join(f"{name} with {kind} {value:.2f}" for value, name, kind in worst[:4])
         + "."
-    )
-
-
-def real_batches(report: Report) -> None:
-    """Batches of small real problems
-
-    300 random subsets of 200 rows of a table, untouched, in one call against a loop of Huber.
-    """
-
-    def row(name: str) -> list[Any]:
-        data = np.load(report.file(f"tables/{name}.npz"))
-        rows = np.argsort(report.rng().random((300, len(data["y"]))))[:, :200]
-        x, y = data["x"].astype(float)[rows], data["y"].astype(float)[rows]
-        ours = report.seconds(partial(tr.fit, *report.tensors(x, y)), 2)
-        peer = report.seconds(
-            lambda: [_huber().fit(a, b / b.std()) for a, b in zip(x, y, strict=True)], 1
-        )
-        return [name, peer / ours]
-
-    report.table(
-        ["table", "times faster"], map(row, ("reg_concrete", "reg_california", "reg_wages"))
     )
 
 
@@ -187,9 +168,9 @@ def time_series(report: Report) -> None:
 
 SECTIONS = (
     values_and_counts,
-    real_batches,
     time_series,
     class_tables,
+    overview,
     probes_on_clean_labels,
     probes_on_wrong_labels,
 )

@@ -99,7 +99,7 @@ def class_tables(report: Report) -> None:
             ("flips", (1.12,)),
             ("next", (1.2,)),
         ):
-            results = {
+            results = report.results["labels", kind] = {
                 path.stem: over_splits(partial(_table_case, report, path, kind)) for path in paths
             }
             for label, part in parts(results, held_aside(list(results))):

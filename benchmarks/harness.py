@@ -18,9 +18,22 @@ class MissingError(Exception):
     """A data set or a peer is not on this machine."""
 
 
+def best_seconds(device: torch.device, *works: Callable[[], Any], runs: int) -> list[float]:
+    """The best time of each. They take turns, so all meet the same load on the machine."""
+    best = [math.inf] * len(works)
+    for _ in range(runs):
+        for index, work in enumerate(works):
+            start = time.perf_counter()
+            work()
+            if device.type != "cpu":
+                torch.get_device_module(device).synchronize()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
 @dataclass
 class Report:
-    """One suite's settings, and the Markdown that it has written so far."""
+    """One suite's settings, the Markdown that it has written, and results for later sections."""
 
     device: torch.device
     data: Path
@@ -28,6 +41,7 @@ class Report:
     out: Path
     seed: int
     lines: list[str] = field(default_factory=list)
+    results: dict[Any, Any] = field(default_factory=dict)
 
     def file(self, name: str) -> Path:
         if not (self.data / name).exists():
@@ -40,16 +54,8 @@ class Report:
     def rng(self, stream: int = 0) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])
 
-    def seconds(self, work: Callable[[], Any], repeats: int = 5) -> float:
-        """The best of several runs."""
-        best = math.inf
-        for _ in range(repeats):
-            start = time.perf_counter()
-            work()
-            if self.device.type != "cpu":
-                torch.accelerator.synchronize()
-            best = min(best, time.perf_counter() - start)
-        return best
+    def seconds(self, *works: Callable[[], Any], runs: int = 3) -> list[float]:
+        return best_seconds(self.device, *works, runs=runs)
 
     def say(self, text: str) -> None:
         print(text, flush=True)
@@ -75,12 +81,16 @@ class Report:
         return f"{name}, {torch.get_num_threads()} CPU threads, torch {torch.__version__}"
 
 
+def _shown(value: float) -> str:
+    return str(value) if isinstance(value, int) else f"{value:.3g}"
+
+
 def at_most(value: float, target: float) -> str:
-    return f"{value:.3g} (target ≤ {target:g}{'' if value <= target else ', **missed**'})"
+    return f"{_shown(value)} (target ≤ {target:g}{'' if value <= target else ', **missed**'})"
 
 
 def at_least(value: float, target: float) -> str:
-    return f"{value:.3g} (target ≥ {target:g}{'' if value >= target else ', **missed**'})"
+    return f"{_shown(value)} (target ≥ {target:g}{'' if value >= target else ', **missed**'})"
 
 
 def array(tensor: torch.Tensor) -> np.ndarray:

@@ -43,11 +43,21 @@ def _measure(job: str, shape: tuple[int, ...]) -> float:
             return tr.functional.fast_cov_filter(x, 3.0 * shape[-1], residuals=y)
         return tr.fit(x, y, job)
 
-    run(x[:300, ..., :8].clone(), y[:300])  # loads the libraries
+    return _peak(run, x, y) / x.nbytes
+
+
+def _peak(run: Callable[..., Any], x: torch.Tensor, y: torch.Tensor) -> int:
+    few = 300 if x.ndim == 2 else 2
+    run(x[:few, ..., :8].clone(), y[:few])  # loads the libraries
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = status("VmRSS")
     run(x, y)
-    return (status("VmHWM") - before) / x.nbytes
+    return status("VmHWM") - before
+
+
+def peak_of_fit(x: Any, y: Any) -> int:
+    """The bytes that a regression needs beyond what was held before."""
+    return _peak(tr.fit, torch.as_tensor(x), torch.as_tensor(y))
 
 
 def extra_memory(job: str, shape: tuple[int, ...]) -> float:

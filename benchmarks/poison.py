@@ -149,7 +149,7 @@ def enron(report: Report) -> None:
     4,137 mails by 5,116 word counts (Metsis, Androutsopoulos and Paliouras 2006), with six attacks
     by Diakonikolas et al. 2019. Cells are test error rates; those of Sever and of no defence are
     the authors' own, for an SVM. The peer in time is scikit-learn's LinearSVC at their
-    penalty. Each is timed once.
+    penalty. Each takes the better of two runs.
     """
     data, ratios = np.load(report.file("enron.npz")), []
 
@@ -166,15 +166,15 @@ def enron(report: Report) -> None:
         published = ["", ""] if attack is None else data["reference"][attack, 1:].tolist()
         percent = 0 if attack is None else round(100 * len(parts[1][1]) / len(parts[0][1]))
         peer = LinearSVC(loss="hinge", C=1 / (0.09 * len(y)), intercept_scaling=10, max_iter=20_000)
-        base, fits = report.seconds(lambda: peer.fit(x, y), 1), []
+        fits = {}
 
         def run(loss: str) -> None:
-            fits.append(tr.fit(*report.tensors(x, y), loss))
+            fits[loss] = tr.fit(*report.tensors(x, y), loss)
 
-        ratios.extend(
-            report.seconds(partial(run, loss), 1) / base for loss in ("logistic", "hinge")
-        )
-        errors = (np.mean(array(fit.predict_label(x_test)) != y_test) for fit in fits)
+        ours = (partial(run, loss) for loss in ("logistic", "hinge"))
+        base, *times = report.seconds(partial(peer.fit, x, y), *ours, runs=2)
+        ratios.extend(seconds / base for seconds in times)
+        errors = (np.mean(array(fit.predict_label(x_test)) != y_test) for fit in fits.values())
         target = {0: 0.037, 1: 0.05, 3: 0.08}[percent]
         return [f"{percent}%", *published, *(at_most(error, target) for error in errors)]
 

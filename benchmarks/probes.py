@@ -8,7 +8,6 @@ and C = 1 for AG News, alone and inside cleanlab's CleanLearning. Accuracy is on
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -22,7 +21,6 @@ import torch_robust as tr
 from .harness import Report, array, at_least, at_most, f1
 from .memory import extra_memory
 from .planted import move_labels, unit
-from .speed import timing
 
 
 def load(report: Report, name: str) -> dict[str, np.ndarray]:
@@ -34,8 +32,19 @@ def probe(report: Report, x: np.ndarray, y: np.ndarray) -> tr.Fit:
     return tr.fit(*report.tensors(x, y), "cross_entropy")
 
 
+def _timed(report: Report, base: Any, x: np.ndarray, y: np.ndarray) -> tuple[Any, ...]:
+    """CleanLearning's fit and ours, and the seconds of each."""
+    cleaned, fits = CleanLearning(base, seed=0), []
+    works = partial(cleaned.fit, x, y), lambda: fits.append(probe(report, x, y))
+    seconds = report.seconds(*works, runs=1)
+    return cleaned, fits[0], *seconds
+
+
 def label_noise(report: Report) -> None:
-    """Wrong labels"""
+    """Wrong labels
+
+    Each is timed once.
+    """
     banking, news = load(report, "banking77"), load(report, "noisy_ag_news")
     moved = partial(move_labels, report.rng(), banking["y_train"])
     cases = [
@@ -51,14 +60,9 @@ def label_noise(report: Report) -> None:
             x, x_test = data["x_train"], data["x_test"]
             bad = y != data.get("y_train_clean", data["y_train"])
             plain = partial(LogisticRegression, C=10 if data is banking else 1, max_iter=1000)
-            start = time.perf_counter()
-            cleaned = CleanLearning(plain(), seed=0).fit(x, y)
-            theirs, fit = time.perf_counter() - start, probe(report, x, y)
+            cleaned, fit, theirs, ours = _timed(report, plain(), x, y)
             if data is banking:
-                ours = report.seconds(partial(probe, report, x, y), 2)
-                speeds.append(
-                    [name, timing(report, *report.tensors(x), ours), at_least(theirs / ours, 10)]
-                )
+                speeds.append([name, f"{ours:.1f} s", at_least(theirs / ours, 10)])
             models = (plain().fit(x, y), cleaned, plain().fit(x[~bad], y[~bad]))
             guesses = [
                 *(model.predict(x_test) for model in models),

@@ -113,7 +113,7 @@ def exact_recovery(report: Report) -> None:
 
     `paper` corruption at a known rate. A run succeeds if its error is under 1e-4. The table has 100
     runs of 1,000 by 50 at 40%, and each cell of the diagram 10 runs at 20 columns. L1 is an exact
-    linear program.
+    linear program. Each is timed once.
     """
     data = planted.regression(report.rng(), (100, 1000, 50), "paper", 0.4, noise=0)
     report.table(
@@ -121,8 +121,9 @@ def exact_recovery(report: Report) -> None:
         ([m, at_least(recovered(report, data, m, 0.4), 0.95)] for m in TORRENTS),
     )
     large = planted.regression(report.rng(), (10_000, 100), "paper", 0.4, noise=0)
-    hybrid = report.seconds(partial(ours, report, large, method="torrent_hyb", contamination=0.4))
-    factor = report.seconds(partial(exact_l1, large.x, large.y), 1) / hybrid
+    trimmed = partial(ours, report, large, method="torrent_hyb", contamination=0.4)
+    hybrid, exact = report.seconds(trimmed, partial(exact_l1, large.x, large.y), runs=1)
+    factor = exact / hybrid
     report.say(f"\nAt 10,000 by 100, HYB is faster than L1 by a factor of {at_least(factor, 20)}.")
 
     sizes, shares = range(110, 261, 30), np.arange(0.1, 0.75, 0.1)

@@ -1,8 +1,8 @@
 """Speed and memory
 
-Default arguments in float64 unless a row says otherwise. Each time is the best of a few runs, with
-the peer timed in the same process. A pass is one product of the features with a vector, which is
-the floor for any fit.
+Default arguments in float64 unless a row says otherwise. We and the peers take turns in one
+process, and each time is the best of the same two or three runs. A pass is one product of the
+features with a vector, which is the least that any fit could cost.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from __future__ import annotations
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,24 +23,26 @@ from statsmodels.tsa.ar_model import AutoReg
 import torch_robust as tr
 
 from . import planted
+from .batches import batch_memory, kernels, looped, newton, real_batches, single_tables
 from .harness import MissingError, Report, array, at_least, at_most
 from .memory import extra_memory
 
 _LTS = """
 library(robustbase); d <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE)); p <- ncol(d)
-set.seed(1); t <- system.time(f <- ltsReg(d[, -p], d[, p], mcd = FALSE))[["elapsed"]]
-cat(t, coef(f)[-1])
+set.seed(1); t <- c()
+for (i in 1:3) t[i] <- system.time(f <- ltsReg(d[, -p], d[, p], mcd = FALSE))[["elapsed"]]
+cat(min(t), coef(f)[-1])
 """
 
 
 def timing(report: Report, x: torch.Tensor, seconds: float) -> str:
     vector = torch.ones_like(x[..., :1, :])
-    one = report.seconds(lambda: vector @ x.mT, 10)
+    (one,) = report.seconds(lambda: vector @ x.mT, runs=10)
     return f"{seconds * 1e3:.0f} ms = {seconds / one:.0f} passes of {one * 1e3:.2g} ms"
 
 
 def one_problem(report: Report) -> None:
-    """One large regression
+    """One large Gaussian regression
 
     30% of the targets are corrupt. `lstsq` is `torch.linalg.lstsq` with the gels driver.
     """
@@ -50,9 +52,11 @@ def one_problem(report: Report) -> None:
             for kind in ("paper", "shift", "opposite"):
                 data = planted.regression(report.rng(), shape, kind, 0.3)
                 x, y = report.tensors(data.x, data.y)
-                ours = report.seconds(partial(tr.fit, x, y), 7)
-                plain = report.seconds(partial(torch.linalg.lstsq, x, y[:, None], driver="gels"))
-                huber = report.seconds(partial(HuberRegressor().fit, data.x, data.y), 1)
+                ours, plain, huber = report.seconds(
+                    partial(tr.fit, x, y),
+                    partial(torch.linalg.lstsq, x, y[:, None], driver="gels"),
+                    partial(HuberRegressor().fit, data.x, data.y),
+                )
                 share = at_most(ours / plain, 0.7) if shape[1] == 100 else ours / plain
                 yield [shape, kind, timing(report, x, ours), at_least(huber / ours, factor), share]
 
@@ -62,8 +66,8 @@ def one_problem(report: Report) -> None:
 def against_r(report: Report) -> None:
     """Beside R's ltsReg
 
-    20,000 by 20, with 30% of the targets shifted. R's time leaves out reading the data and the
-    optional robust distances.
+    20,000 Gaussian rows by 20, with 30% of the targets shifted. R runs in its own process, and its
+    time leaves out reading the data and the optional robust distances.
     """
     if shutil.which("Rscript") is None:
         raise MissingError("R is not installed")
@@ -75,7 +79,7 @@ def against_r(report: Report) -> None:
         raise MissingError("R's robustbase did not run")
     theirs, *coef = map(float, run.stdout.split())
     x, y = report.tensors(data.x, data.y)
-    ours = report.seconds(partial(tr.fit, x, y))
+    (ours,) = report.seconds(partial(tr.fit, x, y))
     ratio = data.error(array(tr.fit(x, y).coef)) / data.error(np.array(coef))
     report.table(
         ["ours", "times faster", "error over R's"],
@@ -83,48 +87,56 @@ def against_r(report: Report) -> None:
     )
 
 
-def batches(report: Report) -> None:
-    """Many small problems in one call
+def gaussian_batches(report: Report) -> None:
+    """Batches of Gaussian problems
 
-    The peer loops over all of the problems.
+    The peer loops over all of the problems. The floor is the plain batched Newton fit.
     """
 
-    def loop(fit: Any, *arrays: np.ndarray) -> float:
-        return report.seconds(lambda: [fit(*problem) for problem in zip(*arrays, strict=True)], 1)
+    def row(
+        case: str, peer: str, target: float, x: torch.Tensor, *works: Callable[[], Any]
+    ) -> list[Any]:
+        ours, theirs, floor = report.seconds(*works, runs=2)
+        return [
+            case,
+            timing(report, x, ours),
+            peer,
+            at_least(theirs / ours, target),
+            round(ours / floor),
+        ]
 
     def rows() -> Iterator[list[Any]]:
         data = planted.regression(report.rng(), (2000, 200, 8), "paper", 0.2)
         x, y = report.tensors(data.x, data.y)
-        huber = loop(HuberRegressor().fit, data.x, data.y)
-        for name, factor, options in (
+        others = looped(HuberRegressor().fit, data.x, data.y), partial(newton, x, y, "squared")
+        for name, target, options in (
             ("default", 50, {}),
             ("`torrent_hyb` at rate 0.2", 100, {"method": "torrent_hyb", "contamination": 0.2}),
         ):
-            ours = report.seconds(partial(tr.fit, x, y, **options), 7)
             case = f"2,000 regressions of 200 by 8, 20% corrupt, {name}"
-            yield [case, timing(report, x, ours), "HuberRegressor", at_least(huber / ours, factor)]
+            yield row(case, "HuberRegressor", target, x, partial(tr.fit, x, y, **options), *others)
         for share in (0, 0.1):
             data = planted.classification(report.rng(), (1000, 500, 10), share)
             x, y = report.tensors(data.x, data.y)
-            peer = loop(LogisticRegression().fit, data.x, data.y)
-            ours = report.seconds(partial(tr.fit, x, y, "logistic"), 3)
+            ours, floor = (partial(fit, x, y, "logistic") for fit in (tr.fit, newton))
+            peer = looped(LogisticRegression().fit, data.x, data.y)
             case = f"1,000 logistic fits of 500 by 10, {share:.0%} poison"
-            yield [case, timing(report, x, ours), "LogisticRegression", at_least(peer / ours, 5)]
+            yield row(case, "LogisticRegression", 5, x, ours, peer, floor)
         series = planted.autoregression(report.rng(), 1000, 500, 3, 0.5, 25)[1]
         (x,) = report.tensors(series)
-        peer = loop(lambda values: AutoReg(values, 3).fit(), series)
-        ours = report.seconds(partial(tr.fit_ar, x, 3), 7)
+        peer = looped(lambda values: AutoReg(values, 3).fit(), series)
+        floor = partial(newton, x.unfold(1, 3, 1)[:, :-1], x[:, 3:], "squared")
         case = "1,000 series of 500 points, 5% outliers"
-        yield [case, timing(report, x, ours), "AutoReg", at_least(peer / ours, 5)]
+        yield row(case, "AutoReg", 5, x, partial(tr.fit_ar, x, 3), peer, floor)
 
-    report.table(["case", "ours", "peer", "times faster"], rows())
+    report.table(["case", "ours", "peer", "times faster", "ours over the floor"], rows())
 
 
 def growth(report: Report) -> None:
     """Ten times the data
 
-    Regression with 20% of the targets corrupt. Memory is the peak beyond the data's own, over the
-    size of the features, at the larger size, on the CPU, with the result included.
+    Gaussian regression with 20% of the targets corrupt, timed once. Memory is the peak beyond the
+    data's own, over the size of the features, at the larger size, on the CPU, result included.
     """
 
     def rows() -> Iterator[list[Any]]:
@@ -132,11 +144,20 @@ def growth(report: Report) -> None:
             larger, times = (10 * shape[0], *shape[1:]), []
             for size in (shape, larger):
                 x, y = report.tensors(*planted.regression(report.rng(), size, "paper", 0.2)[:2])
-                times.append(report.seconds(partial(tr.fit, x, y), 3))
+                times += report.seconds(partial(tr.fit, x, y), runs=1)
             memory = extra_memory("squared", larger)
             yield [shape, larger, at_most(times[1] / times[0], 12), at_most(memory, 1)]
 
     report.table(["from", "to", "times the time", "extra memory"], rows())
 
 
-SECTIONS = (one_problem, against_r, batches, growth)
+SECTIONS = (
+    real_batches,
+    batch_memory,
+    single_tables,
+    kernels,
+    one_problem,
+    against_r,
+    gaussian_batches,
+    growth,
+)

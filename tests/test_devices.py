@@ -1,55 +1,19 @@
 """What can be checked of the device rules without a GPU."""
 
 import collections
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
-from planted import LOSSES, METHODS, autoregression, classes, for_loss
-from torch import nn
+from entry_points import ENTRY_POINTS, SINGLE_STEPS
+from planted import LOSSES, autoregression, classes, for_loss
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.data import DataLoader, TensorDataset
 
 import torch_robust as tr
-from torch_robust import functional
 from torch_robust._core import loop
-
-KNOWN = {"noise": 0.1, "smoothness": 1.5}
-
-
-def accelerated(x, y):
-    oracle = functional.gradient_oracle(x, y, contamination=0.3, bias=False)
-    return functional.robust_accel(oracle, x[..., 0, :], 9.0, smoothness=2.0, kappa=1, n_phases=1)
-
-
-def enveloped(x, y):
-    oracle = functional.gradient_oracle(x, y, "hinge", contamination=0.1, bias=False)
-    return functional.moreau_gradient(oracle, x[..., 0, :], 1.0, smoothness=1.0, accuracy=0.5)
-
-
-# With max_iter=1 these read nothing back, so they run on tensors that have no values.
-SINGLE_STEPS = {
-    **{
-        update: lambda x, y, m, update=update: functional.torrent(
-            x, y, 0.3, update=update, max_iter=m
-        )
-        for update in ("fc", "gd", "hyb")
-    },
-    "hd": lambda x, y, m: functional.torrent_hd(x, y, 0.3, 2, max_iter=m),
-    "crr": lambda x, y, m: functional.crr(x, y, 0.3, max_iter=m),
-    "crtse": lambda x, y, m: functional.crtse(y, 2, 5, max_iter=m),
-    "filter": lambda x, y, m: functional.fast_cov_filter(x, 2.0, residuals=y, max_iter=m),
-    "function filter": lambda x, y, m: functional.function_filter(y.square(), 1.0),
-    "mean": lambda x, y, m: functional.robust_mean(x, contamination=0.1),
-    "half radius": lambda x, y, m: functional.half_radius_lin_reg(
-        x, y, x[..., 0, :], 3.0, bias=False, max_iter=m, **KNOWN
-    ),
-    "last phase": lambda x, y, m: functional.last_phase(
-        x, y, x[..., 0, :], 0.1, bias=False, max_iter=m, **KNOWN
-    ),
-    "accel": lambda x, y, m: accelerated(x, y),
-    "moreau": lambda x, y, m: enveloped(x, y),
-}
 
 
 @pytest.mark.parametrize("name", sorted(SINGLE_STEPS.keys() - {"half radius", "last phase"}))
@@ -59,59 +23,6 @@ def test_a_step_runs_on_fake_tensors(name):
             torch.empty(2, 50, 4, device="meta"), torch.empty(2, 50, device="meta"), 1
         )
     assert all(part.is_meta for part in (result if isinstance(result, tuple) else [result]))
-
-
-def stepped(make):
-    def run(x, y):
-        head = nn.Linear(4, 1, dtype=x.dtype, device=x.device)
-        optimizer = make(head)
-        for _ in range(2):
-            losses = (head(x)[:, 0] - y).square()
-            (optimizer.trim(losses) if hasattr(optimizer, "trim") else losses.mean()).backward()
-            optimizer.step()
-        return head.weight
-
-    return run
-
-
-def tracked(x, y):
-    tracker = tr.RowTracker(len(x), warmup=1, scoring="spectral")
-    tracker.observe(range(len(x)), x[:, : 1 if y.is_floating_point() else 3], y, x)
-    tracker.update()
-    return tracker.scores
-
-
-def probed(x, y):
-    model = nn.Sequential(nn.Linear(4, 1, dtype=x.dtype, device=x.device))
-    return tr.fit_probe(model, "0", DataLoader(TensorDataset(x, y), 500), progress=False).scores
-
-
-def measured(x, y):
-    metrics = (tr.metrics.TrimmedError(), tr.metrics.EstimatedContamination())
-    return torch.stack([metric(x[:, 0], y) for metric in metrics])
-
-
-ENTRY_POINTS = {
-    **{name: lambda x, y, step=step: step(x, y, 5)[0] for name, step in SINGLE_STEPS.items()},
-    **{
-        method: lambda x, y, method=method: tr.fit(x, y, method=method).stderr for method in METHODS
-    },
-    **{loss: lambda x, y, loss=loss: tr.fit(x, y, loss).scores for loss in LOSSES},
-    "sparse": lambda x, y: tr.fit(x, y, sparsity=2).coef,
-    "wide": lambda x, y: tr.fit(x[:8], y[:8]).coef,
-    "differentiable": lambda x, y: tr.fit(x.requires_grad_(), y).coef,
-    "fast regression": lambda x, y: functional.fast_regression(x, y, 0.2, radius=2, **KNOWN).coef,
-    "series": lambda x, y: tr.fit_ar(y.flip(0)).forecast(2),
-    "probe": probed,
-    "tracker": tracked,
-    "label tracker": lambda x, y: tracked(x, (y > 0).long()),
-    "metrics": measured,
-    "Torrent": stepped(
-        lambda m: tr.optim.Torrent(m.parameters(), contamination=0.3, update="hyb", head=m)
-    ),
-    "RobustAccel": stepped(lambda m: tr.optim.RobustAccel(m.parameters(), m, smoothing=0.1)),
-    "Filtered": stepped(lambda m: tr.optim.Filtered(torch.optim.SGD(m.parameters(), 0.1), m)),
-}
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
@@ -156,8 +67,8 @@ def test_host_reads_are_one_per_step_and_a_few_more(name, n, monkeypatch):
     with Reads(monkeypatch) as reads:
         ENTRY_POINTS[name](x, y)
     assert reads.counts["_local_scalar_dense"] <= reads.counts["steps"] + 25
-    assert reads.counts["_linalg_check_errors"] <= 2  # eigh, for a wide problem's penalty
-    assert not {"nonzero", "masked_select", "median", "kthvalue", "quantile"} & reads.counts.keys()
+    waiting = {"nonzero", "masked_select", "median", "kthvalue", "quantile", "_linalg_check_errors"}
+    assert not waiting & reads.counts.keys()
 
 
 @pytest.mark.parametrize("size", [2, 60])
@@ -173,3 +84,10 @@ def test_host_reads_do_not_grow_with_the_batch(size, loss, monkeypatch):
         tr.fit_ar(series, 3) if loss == "series" else tr.fit(x, y, loss)
     assert reads.counts["_local_scalar_dense"] <= reads.counts["steps"] + 25
     assert reads.counts["steps"] < 250
+
+
+@pytest.mark.parametrize("kind", ["with_float64", "like_mps"])
+def test_everything_runs_on_a_simulated_device(kind):
+    script = Path(__file__).with_name("on_device.py")
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", script, "-k", kind]
+    subprocess.run(command, check=True)

@@ -93,6 +93,9 @@ def test_links_in_the_docs_resolve():
 def test_each_example_beats_the_plain_method(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    if name.endswith("probe"):
+        assert result["untouched"].found == "nothing"
+        assert result["robust_on_clean"] == pytest.approx(result["plain_on_clean"], rel=1e-4)
     if name.endswith(("classification_probe", "classifier")):
         assert 1 - result["robust"] < 0.7 * (1 - result["plain"])
     else:
