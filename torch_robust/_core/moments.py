@@ -11,12 +11,10 @@ from .shards import LOCAL, Shards
 MAD_TO_SD = 1.4826
 
 
-def median_and_spread(
-    values: Tensor, weights: Tensor, shards: Shards = LOCAL
-) -> tuple[Tensor, Tensor]:
+def median_and_spread(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The median over rows, and the median absolute deviation as a standard deviation."""
-    centre = quantile(values, weights, 0.5, shards)
-    return centre, MAD_TO_SD * quantile((values - centre[..., None]).abs(), weights, 0.5, shards)
+    centre = quantile(values, weights, 0.5)
+    return centre, MAD_TO_SD * quantile((values - centre[..., None]).abs(), weights, 0.5)
 
 
 def median_and_reach(

@@ -23,7 +23,7 @@ from .options import Options
 _SMALL = 2**27  # n p^2 up to which a problem is cheap enough to solve in float64
 _ABSURD = 1e12  # times the typical size: a row this large would swallow the others in any sum
 _RANGE = 14  # powers of ten of a column's mean square, either way, that are safe in float32
-_GLANCE = 31  # rows that give the typical size and centre
+_FEW_ROWS = 31  # rows that give the typical size and centre
 
 
 class Units(NamedTuple):
@@ -117,9 +117,9 @@ def _typical(sizes: Tensor) -> Tensor:
     return median(sizes).maximum(least)
 
 
-def _glance(problem: Problem, weights: Tensor) -> Problem:
+def _few_rows(problem: Problem, weights: Tensor) -> Problem:
     anything = weights + (problem.shards.sum(weights) == 0)[:, None]
-    return problem.with_weights(anything).at_levels(spread_levels(_GLANCE, 0, problem.y))
+    return problem.with_weights(anything).at_levels(spread_levels(_FEW_ROWS, 0, problem.y))
 
 
 def _find_unusable(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
@@ -127,7 +127,9 @@ def _find_unusable(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     sizes = torch.cat([problem.rows.norms()[:, None], problem.y.abs()], 1)
     finite = (sizes * 0).sum(1) == 0
     # Judging sizes needs only the sizes, so they stand in for y beside a design of no columns.
-    seen = _glance(replace(problem.bare(), y=sizes.nan_to_num(0, 0, 0)), problem.weights * finite).y
+    seen = _few_rows(
+        replace(problem.bare(), y=sizes.nan_to_num(0, 0, 0)), problem.weights * finite
+    ).y
     typical = _typical(seen)
     most = torch.finfo(sizes.dtype).max ** 0.5 / 1e4
     limit = torch.where(typical > 0, typical, 1e6).mul_(_ABSURD).clamp_max(most)
@@ -225,7 +227,7 @@ def screen(data: Data, job: Job) -> Screened:
     unweighted = clean and data.weights is None and exposure is None
     problem = replace(problem, rows=rows, y=y, weights=weights, unweighted=unweighted)
 
-    seen = _glance(problem, weights)
+    seen = _few_rows(problem, weights)
     centre, rows = centred(problem, seen.rows.dense().mT)
     y_centre, y_scale = torch.zeros_like(seen.y[..., 0]), torch.ones_like(seen.y[..., 0])
     if options.loss == "squared":

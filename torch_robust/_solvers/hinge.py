@@ -19,6 +19,8 @@ from .._core.numeric import eps
 from .._core.problem import Problem
 from .least_squares import descent
 
+_MOST_STEPS = 100
+
 
 class _Point(NamedTuple):
     theta: Tensor
@@ -68,11 +70,11 @@ def _step(problem: Problem, point: _Point, _: int) -> tuple[_Point, loop.Progres
     return point, loop.Progress(_gap(problem, point) <= eps(gap) ** 0.6)
 
 
-def solve_hinge(problem: Problem, max_iter: int = 100) -> tuple[Tensor, Tensor, Tensor]:
+def solve_hinge(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     """The parameters, ``converged`` and ``n_iter``."""
     # The weights of the last steps span too many orders of magnitude for float32.
     problem = replace(problem, rows=replace(problem.rows, rough=False))
     one = torch.ones_like(problem.y)
     start = _Point(problem.zeros(), one / 2, one / 2, one, 2 * one)
-    point, converged, n_iter = loop.iterate(_step, problem, start, max_iter)
+    point, converged, n_iter = loop.iterate(_step, problem, start, _MOST_STEPS)
     return point.theta, converged, n_iter

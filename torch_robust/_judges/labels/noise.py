@@ -107,14 +107,14 @@ def first_guess(sizes: Tensor, sharpness: float) -> Calibration:
     return Calibration(sizes[:, 0] * 0 + sharpness, offsets, transition.expand(len(sizes), k, k))
 
 
-def least_sharpness(scores: Tensor, weights: Tensor, shards: Shards = LOCAL) -> Tensor:
+def least_sharpness(scores: Tensor, weights: Tensor) -> Tensor:
     """What a clear gap between the classes' scores implies.
 
     If every row wins by much the same margin, the labels alone cannot tell a noisy label from an
     unsure model. But no row is near a boundary then, so the model is not unsure.
     """
     best = scores.topk(2, 1).values
-    mean, variance = mean_and_variance(best[:, 0] - best[:, 1], weights, shards)
+    mean, variance = mean_and_variance(best[:, 0] - best[:, 1], weights)
     return (mean.square() / positive(variance) - 3).clamp(0, 10) / mean.clamp_min(1e-6)
 
 
@@ -126,26 +126,21 @@ def least_balanced_sharpness(logits: Tensor, labels: Tensor, weights: Tensor) ->
 
 
 def calibrate(
-    scores: Tensor,
-    labels: Tensor,
-    weights: Tensor,
-    state: Calibration,
-    steps: int,
-    shards: Shards = LOCAL,
+    scores: Tensor, labels: Tensor, weights: Tensor, state: Calibration, steps: int
 ) -> Calibration:
     """EM on the likelihood of the labels that were seen.
 
     The offsets stay at the labels' own frequencies. Free, they would let a hard class vanish into
     a neighbour, with its labels explained as that neighbour's noise.
     """
-    k, least = scores.shape[1], least_sharpness(scores, weights, shards)
+    k, least = scores.shape[1], least_sharpness(scores, weights)
     for _ in range(steps):
         logits = state.logits(scores)
         prior, truth = logits.softmax(1), posterior(logits, labels, state.transition)
-        counts = sum_by_class(truth.mul_(weights[:, None]), labels, k, shards)
+        counts = sum_by_class(truth.mul_(weights[:, None]), labels, k)
         mean = prior.mul_(scores).sum(1)
-        slope = shards.sum(truth.mul_(scores).sum(1) - mean * weights)
-        curvature = shards.sum((prior.mul_(scores).sum(1) - mean.square()) * weights)
+        slope = (truth.mul_(scores).sum(1) - mean * weights).sum(-1)
+        curvature = ((prior.mul_(scores).sum(1) - mean.square()) * weights).sum(-1)
         limit = state.sharpness / 2
         sharpness = state.sharpness + (1.5 * slope / positive(curvature)).clamp(-limit, limit)
         state = Calibration(sharpness.maximum(least), state.offsets, transition_from(counts))

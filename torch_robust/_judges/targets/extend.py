@@ -60,7 +60,6 @@ def extend(
     The mixture's slopes are on the gentle functions themselves.
     """
     d, k, bent = problem.d, problem.y.shape[1], mixture.trend.theta
-
     plain = not bool(torch.cat([bent[..., d:-1], mixture.slopes], -1).any())
 
     def evaluate(x: Tensor) -> Tensor:

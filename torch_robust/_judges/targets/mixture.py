@@ -170,15 +170,15 @@ def finds_nothing(mixture: Mixture, weights: Tensor) -> Tensor:
     return ~flagged & (mixture.rates.total.amax((1, 2)) < NEGLIGIBLE)
 
 
-class _Race(NamedTuple):
+class _Fits(NamedTuple):
     """Fits, and for each the position of the one that ends it by finding nothing."""
 
     sample: Sample
     position: Tensor
     leader: Tensor
 
-    def take(self, fits: Tensor) -> _Race:
-        return _Race(self.sample.take(fits), self.position[fits], self.leader[fits])
+    def take(self, some: Tensor) -> _Fits:
+        return _Fits(self.sample.take(some), self.position[some], self.leader[some])
 
 
 def fit_mixtures(sample: Sample, mixture: Mixture, leader: Tensor) -> Mixture:
@@ -186,10 +186,10 @@ def fit_mixtures(sample: Sample, mixture: Mixture, leader: Tensor) -> Mixture:
     priors = table_of(sample.noise.PRIORS, mixture.likelihood)
     rounds = itertools.count(_UNCHECKED + 1)
 
-    def step(race: _Race, old: Mixture, _: int) -> tuple[Mixture, loop.Progress]:
-        new, problem = _round(race.sample, priors, old), race.sample.problem
+    def step(fits: _Fits, old: Mixture, _: int) -> tuple[Mixture, loop.Progress]:
+        new, problem = _round(fits.sample, priors, old), fits.sample.problem
         empty = finds_nothing(new, problem.weights)
-        done = empty.new_zeros(len(leader)).index_copy_(0, race.position, empty)[race.leader]
+        done = empty.new_zeros(len(leader)).index_copy_(0, fits.position, empty)[fits.leader]
         if (extra := next(rounds) - _LEAST_ROUNDS) >= 0:
             moved = (new.rates.total - old.rates.total).abs().amax((1, 2))
             done |= (new.gain.abs() < _TOLERANCE * problem.total) & (moved < _SETTLED)
@@ -198,5 +198,5 @@ def fit_mixtures(sample: Sample, mixture: Mixture, leader: Tensor) -> Mixture:
 
     for _ in range(_UNCHECKED):
         mixture = _round(sample, priors, mixture)
-    race = _Race(sample, torch.arange(len(leader), device=leader.device), leader)
-    return loop.iterate(step, race, mixture, _MOST_ROUNDS - _UNCHECKED)[0]
+    fits = _Fits(sample, torch.arange(len(leader), device=leader.device), leader)
+    return loop.iterate(step, fits, mixture, _MOST_ROUNDS - _UNCHECKED)[0]
