@@ -35,7 +35,7 @@ def drawn(
 def newton(x: Tensor, y: Tensor, loss: str) -> Tensor:
     """The plain fit of a batch: one step for least squares, and six for logistic regression."""
     x = torch.nn.functional.pad(x, (0, 1), value=1.0)
-    theta, y = torch.zeros_like(x[:, :1].mT), y[..., None]
+    theta, y = torch.zeros_like(x[:, :1].mT), y[..., None].to(x.dtype)
     for _ in range(1 if loss == "squared" else 6):
         mean = x @ theta if loss == "squared" else (x @ theta).sigmoid()
         weighted = x if loss == "squared" else x * (mean * (1 - mean))

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import torch
 
+_PAUSE = 0.2  # seconds; one library's idle threads spin for a while, and would slow the next
+
 
 class MissingError(Exception):
     """A data set or a peer is not on this machine."""
@@ -23,6 +25,7 @@ def best_seconds(device: torch.device, *works: Callable[[], Any], runs: int) -> 
     best = [math.inf] * len(works)
     for _ in range(runs):
         for index, work in enumerate(works):
+            time.sleep(_PAUSE if works[1:] else 0)
             start = time.perf_counter()
             work()
             if device.type != "cpu":
