@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._core import loop
@@ -49,9 +50,10 @@ def logits_of(problem: Problem, theta: Tensor, k: int) -> Tensor:
     return logits
 
 
-def _evaluate(job: _Job, theta: Tensor) -> tuple[Tensor, Tensor]:
-    problem, (chances, weights, noisy) = job.problem, job.labels
-    logs, targets = logits_of(problem, theta, chances.shape[1]).log_softmax(2), chances[:, None]
+def _loss(job: _Job, logs: Tensor) -> tuple[Tensor, Tensor]:
+    """The summed loss of ``(B, F, k, n)`` log-probabilities, and its slopes in the logits."""
+    chances, weights, noisy = job.labels
+    targets = chances[:, None]
     # Probabilities near the smallest float would slow the product many times over.
     if noisy:
         predicted = logs.clamp_min_(-40).exp_()
@@ -60,10 +62,28 @@ def _evaluate(job: _Job, theta: Tensor) -> tuple[Tensor, Tensor]:
         likelihood, targets = seen[:, :, 0].log(), targets.div_(seen)
     else:
         likelihood, predicted = (logs * targets).sum(2), logs.clamp_min_(-40).exp_()
+    loss = -job.problem.shards.sum((likelihood * weights).sum(1))
+    return loss, predicted.sub_(targets).mul_(weights[:, :, None])
+
+
+def _penalised(job: _Job, theta: Tensor, loss: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
     ridge = job.ridge[:, None] * theta
-    objective = (ridge * theta).sum((1, 2)) / 2 - problem.shards.sum((likelihood * weights).sum(1))
-    slopes = predicted.sub_(targets).mul_(weights[:, :, None]).flatten(1, 2)
-    return objective, problem.rows.adjoint(slopes) + ridge
+    return loss.add((ridge * theta).sum((1, 2)), alpha=0.5), job.problem.rows.adjoint(
+        slopes
+    ) + ridge
+
+
+def _evaluate(job: _Job, theta: Tensor) -> tuple[Tensor, Tensor]:
+    k = job.labels.chances.shape[1]
+    loss, slopes = _loss(job, logits_of(job.problem, theta, k).log_softmax(2))
+    return _penalised(job, theta, loss, slopes.flatten(1, 2))
+
+
+def _evaluate_second(job: _Job, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """Half the objective of two classes, whose first has minus the parameters of the second."""
+    margins = job.problem.margins(2 * theta)
+    loss, slopes = _loss(job, torch.stack([torch.zeros_like(margins), margins], 2).log_softmax(2))
+    return _penalised(job, theta, loss / 2, slopes[:, :, 1])
 
 
 def fit_softmax(
@@ -81,4 +101,9 @@ def fit_softmax(
     ``tol`` per row.
     """
     enough = max(tol, eps(theta) / 10) * problem.total * labels.weights.shape[1]
-    return lbfgs(_evaluate, _Job(problem, labels, ridge, factor), theta, enough, max_iter)
+    job = _Job(problem, labels, ridge, factor)
+    if labels.chances.shape[1] != 2:
+        return lbfgs(_evaluate, job, theta, enough, max_iter)
+    second = (theta[:, 1::2] - theta[:, ::2]) / 2
+    second, converged, n_iter = lbfgs(_evaluate_second, job, second, enough / 2, max_iter)
+    return torch.stack([-second, second], 2).flatten(1, 2), converged, n_iter

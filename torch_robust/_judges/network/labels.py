@@ -80,8 +80,8 @@ def judge_labels(
 ) -> Finding:
     """The log-odds that each label is wrong, from packed ``running`` probabilities.
 
-    If noise is ``presumed``, only its form is in question: a
-    network hides more of it with each epoch.
+    If noise is ``presumed``, only its form is in question: a network hides more of it with each
+    epoch.
     """
     index, probes, held = subsample(weights, k), None, None
     if features is not None:
