@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from planted import METHODS, TRIMMING, least_squares, randn, regression, with_ones
+from planted import METHODS, TRIMMING, f1, least_squares, randn, regression, with_ones
 from sklearn.linear_model import Ridge
 from torch.testing import assert_close
 
@@ -179,3 +179,9 @@ def test_the_far_end_of_a_real_curve_is_kept_and_poison_is_not(data_folder):
     poison = x.mean(0) + x.std(0) * (5 * torch.eye(8)[0] + 0.3 * randn(50, 8))
     fit = tr.fit(torch.cat([poison, x]), torch.cat([torch.zeros(50), y]))
     assert fit.outliers[:50].all() and fit.outliers[50:].sum() <= 10
+
+
+def test_rows_that_are_weighed_in_several_blocks_keep_their_places():
+    data = regression(140_000, 2)
+    order = torch.randperm(140_000, generator=torch.Generator().manual_seed(0))
+    assert f1(tr.fit(data.x[order], data.y[order]).outliers, data.bad[order]) > 0.999

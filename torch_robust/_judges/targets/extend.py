@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._core import loop
 from ..._core.problem import Problem
+from ..._core.rows import block_size
 from ..bends import Bends
 from ..start import Columns
 from . import corruption
@@ -23,6 +24,7 @@ from .mixture import Mixture, local_scale
 from .noise import Centre, Noise, Shape, Targets
 
 _MOST_ROUNDS = 6
+_NUMBERS_PER_ROW = 8  # in the largest tensor that weighing makes
 _UNSETTLED = 0.1  # doubt, and change of pull, beyond which a row needs another round
 
 
@@ -49,6 +51,28 @@ class _Rows(NamedTuple):
 
     def take(self, problems: Tensor) -> _Rows:
         return _Rows(self.problem.take(problems), loop.take(self.fixed, problems))
+
+
+def _weigh_rows(noise: Noise, rows: _Rows, centre: Centre) -> tuple[Tensor, Tensor]:
+    """The log-odds and the squared residuals, a block of rows at a time."""
+    problem, fixed = rows
+    row = problem.total[:, None, None].reciprocal()
+
+    def weigh(span: slice) -> tuple[Tensor, Tensor]:
+        def part(values: Tensor) -> Tensor:
+            return values if values.shape[-1] == 1 else values[..., span]
+
+        targets = Targets(*map(part, fixed.targets))
+        shape = fixed.shape._replace(local=part(fixed.shape.local))
+        evidence = noise.evidence(targets, Centre(*map(part, centre)), shape)
+        heaps = corruption.fixed_places(targets, fixed.shuffles)
+        places = corruption.places_of(targets, evidence, heaps)
+        return row_odds(corruption.weigh(evidence, places, fixed.rates, row).odds), evidence.squares
+
+    step = block_size(row.device) // _NUMBERS_PER_ROW
+    starts = range(0, max(problem.rows.n, 1), step)
+    odds, squares = zip(*(weigh(slice(start, start + step)) for start in starts), strict=True)
+    return torch.cat(odds, -1), torch.cat(squares, -1)
 
 
 def extend(
@@ -84,13 +108,8 @@ def extend(
     )
 
     def judge(rows: _Rows, trend: Trend, centre: Centre) -> Judged:
-        targets, shape, rates, shuffles, _, _ = rows.fixed
-        evidence = noise.evidence(targets, centre, shape)
-        places = corruption.places_of(targets, evidence, corruption.fixed_places(targets, shuffles))
-        row = rows.problem.total[:, None, None].reciprocal()
-        odds = row_odds(corruption.weigh(evidence, places, rates, row).odds)
-        pull = next_pull(trend.pull, odds, evidence.squares)
-        return Judged(trend._replace(pull=pull), odds, evidence.squares)
+        odds, squares = _weigh_rows(noise, rows, centre)
+        return Judged(trend._replace(pull=next_pull(trend.pull, odds, squares)), odds, squares)
 
     def step(rows: _Rows, old: Judged, _: int) -> tuple[Judged, loop.Progress]:
         targets, shape, _rates, _shuffles, prior, near = rows.fixed
