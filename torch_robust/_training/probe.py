@@ -146,12 +146,13 @@ def fit_probe(
 
     Example:
         >>> from torch.utils.data import DataLoader, TensorDataset
-        >>> model = nn.Sequential(nn.Tanh(), nn.Linear(1, 1))
+        >>> model = nn.Sequential(nn.Tanh())
+        >>> model.head = nn.Linear(1, 1)
         >>> x = torch.linspace(-2, 2, 60)[:, None]
         >>> y = 3 * x.tanh()
         >>> y[5] = 40.0
         >>> loader = DataLoader(TensorDataset(x, y), batch_size=16, shuffle=True)
-        >>> fit_probe(model, "1", loader, progress=False).outliers.nonzero()[:, 0]
+        >>> fit_probe(model, "head", loader, progress=False).outliers.nonzero()[:, 0]
         tensor([5])
     """
     model = unwrapped(model)
