@@ -100,6 +100,14 @@ def test_poison_beside_dummies_and_skewed_columns(loss):
     assert f1(tr.fit(x, y, loss).poison, torch.arange(2000) < 150) > 0.97
 
 
+@pytest.mark.parametrize("distance", [7.0, 10.0])
+def test_a_large_loose_cluster_goes_with_its_fringe(distance):
+    parts = [binary(1000, 5, share=0.2, distance=distance, spread=1.0, seed=s) for s in range(20)]
+    x, y = (torch.stack([part[i] for part in parts]) for i in range(2))
+    left = (~tr.fit(x, y, "logistic").poison[:, :200]).sum(1)
+    assert left.max() <= 8 and left.float().mean() < 0.5
+
+
 def test_a_boundary_that_bends_back_is_not_poison():
     x = randn(3000, 3)
     assert not tr.fit(x, (x[:, 0] > 0.5) | (x[:, 0] < -1.3), "logistic").poison.any()

@@ -28,6 +28,7 @@ _UNSUSPECTED = 0.4  # chance of being a seed, beside a suspect's
 _STEPS, _MANY_COLUMNS = 2, 32
 _USUAL, _BEYOND_USUAL = 0.3, 3.0  # a quantile of the rows' isolation, and a factor to exceed it by
 _STRAYS = 0.1  # other rows for each of its own, and one more, that may lie in a group's gap
+_FRINGE = 0.75  # share of its gap that a group takes; one far row that it misses can bend a fit
 _STEP, _FINE_STEP, _LEAST_WIDTH = 1.0, 0.25, 0.05  # in standard deviations of the columns
 _WIDEST = 0.75  # variance of a column, up to which it counts in a group's width
 _COMPACT, _TIED = 0.25, 1e-3  # variances, summed over the columns
@@ -113,7 +114,7 @@ def _cutter(cloud: Cloud) -> Callable[[Tensor, Tensor, Tensor], _Cut]:
         isolation *= rows.cumsum_(-1).sub_(_FEW).div_(enough).clamp_(0, 1)
         isolation, last = isolation.mul_(mass.clamp(least, most).eq_(mass)).max(-1, keepdim=True)
         # The best cut may leave the group's own fringe among the strays, so the edge moves out.
-        edge = mean.add_(gap, alpha=0.5).maximum(scale * ends.square()).gather(-1, last)
+        edge = mean.add_(gap, alpha=_FRINGE).maximum(scale * ends.square()).gather(-1, last)
         return _Cut(edge.add_(origin).add_(1e-3)[..., 0], isolation[..., 0])
 
     return cut

@@ -42,7 +42,7 @@ class _Outcomes(NamedTuple):
 
 
 def remove_overlapping(scene: Scene, found: Candidates) -> Candidates:
-    """Of two classes, try the half-space whose labels the plain fit explains least.
+    """Of two classes, try the crowded half-space whose labels the plain fit explains least.
 
     Poison that lies among the clean rows leaves no gap, but it leads the gradients' variance.
     """
@@ -54,23 +54,23 @@ def remove_overlapping(scene: Scene, found: Candidates) -> Candidates:
         depth = -rows.forward(directions)
         edge = quantile(depth, weights, _CORE)[..., None]
         directions = unit(rows.adjoint((depth <= edge) * own * weights))
-    depth, order = rows.forward(-directions).sort()
+    depth = rows.forward(-directions)
+    ordered, order = depth.sort()
     excess = (given - chances).repeat(1, 2, 1)
-    terms = (excess, chances.prod(1, keepdim=True), torch.ones_like(weights))
-    excess, variance, mass = (
+    terms = (excess, chances.prod(1, keepdim=True), 1 / scene.sample.total[:, None, None])
+    excess, variance, shares = (
         (t * weights).expand_as(depth).gather(-1, order).cumsum(-1) for t in terms
     )
-    scores = excess / (variance + 1).sqrt() * (mass < MINORITY * mass[..., -1:])
-    scores, last = scores.max(-1, keepdim=True)
-    last = last.maximum((mass < _CORE * mass[..., -1:]).sum(-1, keepdim=True))
-    best = scores[..., 0].argmax(-1)
-    direction, edge = pick(directions, best)[:, None], pick(depth.gather(-1, last), best)
-    depth = rows.forward(-direction)
-    members = (depth <= edge[..., None]) * weights
-    # Poison adds rows to its side. A boundary that bends back only relabels them.
-    mirrored = (depth >= 2 * quantile(depth, weights, 0.5)[..., None] - edge[..., None]) * weights
-    held = (scores.amax(1) > _SIGNIFICANT) & (members.sum(-1) > _LOPSIDED * mirrored.sum(-1))
-    isolation = torch.full_like(edge, _ISOLATION)
+    scores, last = (excess / (variance + 1).sqrt() * (shares < MINORITY)).max(-1, keepdim=True)
+    edge = ordered.gather(-1, last.maximum((shares < _CORE).sum(-1, keepdim=True)))
+    middle = ordered.gather(-1, (shares < 0.5).sum(-1, keepdim=True))
+    members, mirrored = (depth <= edge) * weights, (depth >= 2 * middle - edge) * weights
+    # Poison adds rows to its side. A boundary that bends back only relabels them, and the clean
+    # rows that poison has turned the fit against may be explained even less than it is.
+    lopsided = members.sum(-1) > _LOPSIDED * mirrored.sum(-1)
+    score, best = (scores[..., 0] * lopsided).max(-1)
+    direction, edge, members = (pick(v, best)[:, None] for v in (directions, edge[..., 0], members))
+    isolation, held = torch.full_like(edge, _ISOLATION), score[:, None] > _SIGNIFICANT
     groups = Groups(Regions(direction, edge * 0, edge), members, isolation, gapless=isolation > 0)
     tried = remove_contradicted(scene, found._replace(groups=groups, held=held))
     changed = (tried.poison.of_sample != found.poison.of_sample).any(-1)
