@@ -72,7 +72,8 @@ def probed(x, y):
 
 
 def measured(x, y):
-    metrics = (tr.metrics.TrimmedError(), tr.metrics.EstimatedContamination())
+    with torch.device("cpu"):  # like any module, a metric is built on the default device
+        metrics = (tr.metrics.TrimmedError(), tr.metrics.EstimatedContamination())
     return torch.stack([metric.to(x.device)(x[:, 0], y) for metric in metrics])
 
 
