@@ -304,6 +304,8 @@ class RobustFilter(Callback):
                     self._observe(indices, call, targets)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        # A process that exits while gloo's threads still hold a reduced tensor is aborted.
+        trainer.strategy.barrier()
         if self._tracker is None or trainer.global_rank or self._settings["contamination"] == 0:
             return
         suspects = int(((self.scores > 0) & self.scores.isfinite()).sum())
