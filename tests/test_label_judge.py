@@ -12,6 +12,9 @@ from sklearn.metrics import log_loss, roc_auc_score
 from torch.testing import assert_close
 
 import torch_robust as tr
+from torch_robust._judges.labels.classes import standardized_classes
+from torch_robust._judges.labels.prototypes import held_out_prototypes
+from torch_robust._solvers.folds import FOLDS
 
 
 def ordered(rng):
@@ -67,6 +70,16 @@ def test_flips_between_two_classes_are_found(loss, n, d):
     fit = tr.fit(x, y, loss)
     assert f1(fit.outliers, bad) > 0.95 and (fit.suggested_labels == truth).float().mean() > 0.98
     assert torch.equal(fit.outliers, fit.scores > fit.cutoff)
+
+
+def test_prototypes_find_a_rare_class_whose_labels_are_mostly_flips():
+    truth, x = rand(8, 1000) < 0.05, randn(8, 1000, 200, seed=1)
+    x[..., 0] += 3 * truth
+    labels = (truth ^ (rand(8, 1000, seed=2) < 0.1)).long()
+    rows = standardized_classes(x, labels, torch.ones_like(x[..., 0]), 2)[0]
+    logits = held_out_prototypes(rows, (torch.arange(1000) % FOLDS).expand(8, -1)).logits
+    areas = [roc_auc_score(t, z[1] - z[0]) for t, z in zip(truth, logits, strict=True)]
+    assert np.mean(areas) > 0.775  # 0.75 if the flips are trusted like the other rows
 
 
 def test_a_few_flips_among_distinct_classes_are_found():

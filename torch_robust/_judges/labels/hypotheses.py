@@ -19,7 +19,7 @@ from . import noise
 
 _STEPS, _TOLERANCE = 3, 1e-4  # in a round, and nats per row in a step
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 8
-_FEW_ROWS = 256  # each doubling from here allows one more round, as it doubles the nats at stake
+_ROWS_PER_ROUND = 128  # more rows put more nats at stake, and are worth more rounds
 _FIRST_RATE = 0.2  # EM leaves heavy noise behind on clean labels, but never leaves none
 _FIRST_MIXES = (0.7, 0.1, 0.1), (0.3, 1.0, 0.1)
 _HEDGE = 0.25  # the uniform matrix's share in the first guess at pairs
@@ -114,14 +114,16 @@ def first_noise(rows: Scored, kind: str, mix: Tensor, transition: Tensor) -> Noi
 
 
 def fit_noise(rows: Scored, start: Noise, rounds: int = _MOST_ROUNDS) -> Noise:
-    doublings = itertools.count(1 - _LEAST_ROUNDS)
+    counter = itertools.count(1)
 
     def advance(rows: Scored, new: Noise, _: int) -> tuple[Noise, loop.Progress]:
         for _ in range(_STEPS):
             old, new = new, _step(rows, new)
-        total, more = rows.weights.sum(-1), next(doublings)
+        total, taken = rows.weights.sum(-1), next(counter)
         done = (new.likelihood - old.likelihood).abs() < _TOLERANCE * total
-        return new, loop.Progress(done if more < 0 else done | (total < _FEW_ROWS * 2**more))
+        if taken >= _LEAST_ROUNDS:
+            done |= total < _ROWS_PER_ROUND * taken
+        return new, loop.Progress(done)
 
     return loop.iterate(advance, rows, start, rounds)[0]
 

@@ -17,6 +17,7 @@ from ..._core import loop
 from ..._core.numeric import positive
 from ..._core.rows import Rows
 from ..._solvers.folds import FOLDS
+from ..._solvers.probe import MANY_COLUMNS
 from . import noise
 from .classes import Classes
 
@@ -69,8 +70,8 @@ def _fit(classes: Classes) -> Prototypes:
     labels, weights, k = classes.labels, classes.weights, classes.k
     calibration = noise.first_guess(noise.class_sizes(weights, labels, k), sharpness=k**0.25 * 3)
     trust = torch.ones_like(weights)
-    # Flips between two classes only shorten the line through their means, so one round will do.
-    for index in range(_ROUNDS if k > 2 else 1):
+    # Flips between two classes shorten the line through their means; only many columns turn it.
+    for index in range(_ROUNDS if k > 2 or classes.z.shape[-1] >= MANY_COLUMNS else 1):
         if index < _ROUNDS - 1:
             covariance = (
                 classes.within(classes.members(weights * trust)) if index else classes.covariance
