@@ -28,7 +28,6 @@ _UNSUSPECTED = 0.4  # chance of being a seed, beside a suspect's
 _STEPS, _MANY_COLUMNS = 2, 32
 _USUAL, _BEYOND_USUAL = 0.3, 3.0  # a quantile of the rows' isolation, and a factor to exceed it by
 _STRAYS = 0.1  # other rows for each of its own, and one more, that may lie in a group's gap
-_FRINGE = 0.75  # share of its gap that a group takes; one far row that it misses can bend a fit
 _STEP, _FINE_STEP, _LEAST_WIDTH = 1.0, 0.25, 0.05  # in standard deviations of the columns
 _WIDEST = 0.75  # variance of a column, up to which it counts in a group's width
 _COMPACT, _TIED = 0.25, 1e-3  # variances, summed over the columns
@@ -80,7 +79,7 @@ class _Cut(NamedTuple):
     isolation: Tensor
 
 
-def _cutter(cloud: Cloud) -> Callable[[Tensor, Tensor, Tensor], _Cut]:
+def _cutter(cloud: Cloud, fringe: float) -> Callable[[Tensor, Tensor, Tensor], _Cut]:
     """The function that cuts out the shallowest rows that are most isolated, from ``(B, S, n)``
     depths, the groups' ``(B, S)`` variances and the steps that their gaps have by nature.
 
@@ -114,7 +113,7 @@ def _cutter(cloud: Cloud) -> Callable[[Tensor, Tensor, Tensor], _Cut]:
         isolation *= rows.cumsum_(-1).sub_(_FEW).div_(enough).clamp_(0, 1)
         isolation, last = isolation.mul_(mass.clamp(least, most).eq_(mass)).max(-1, keepdim=True)
         # The best cut may leave the group's own fringe among the strays, so the edge moves out.
-        edge = mean.add_(gap, alpha=_FRINGE).maximum(scale * ends.square()).gather(-1, last)
+        edge = mean.add_(gap, alpha=fringe).maximum(scale * ends.square()).gather(-1, last)
         return _Cut(edge.add_(origin).add_(1e-3)[..., 0], isolation[..., 0])
 
     return cut
@@ -158,22 +157,27 @@ def _first_depths(cloud: Cloud, suspects: Suspects, index: Tensor) -> Tensor:
     return torch.cat([distances.maximum(nearest), along, -along, -squares.sqrt()[:, None]], 1)
 
 
-def grow(cloud: Cloud, suspects: Suspects, seed: int) -> Groups:
-    """From each start, alternate cutting out a group and fitting its region."""
+def grow(cloud: Cloud, suspects: Suspects, seed: int, fringe: float) -> Groups:
+    """From each start, alternate cutting out a group and fitting its region.
+
+    A group takes the share ``fringe`` of its gap.
+    """
     pieces = loop.pieces(
         len(cloud.weights), _seed_count(cloud) * cloud.rows.n, cloud.weights.device
     )
     if len(pieces) == 1:
-        return _grow(cloud, suspects, seed)
-    return loop.join(*(_grow(cloud.take(some), loop.take(suspects, some), seed) for some in pieces))
+        return _grow(cloud, suspects, seed, fringe)
+    return loop.join(
+        *(_grow(cloud.take(some), loop.take(suspects, some), seed, fringe) for some in pieces)
+    )
 
 
-def _grow(cloud: Cloud, suspects: Suspects, seed: int) -> Groups:
+def _grow(cloud: Cloud, suspects: Suspects, seed: int, fringe: float) -> Groups:
     rows, squares, weights = cloud[:3]
     index, stands_for = _seeds(cloud, suspects, seed)
     count = index.shape[1]
     depth, typical = _first_depths(cloud, suspects, index), weighted_mean(squares, weights)
-    best_cut = _cutter(cloud)
+    best_cut = _cutter(cloud, fringe)
     cut = best_cut(depth, typical * 0, torch.full_like(typical, _FINE_STEP))
     # Around a seed the region stays a ball: where lengths vary, long rows fill any half-space.
     loosest = torch.full_like(cut.edge, _LOOSEST)

@@ -13,6 +13,7 @@ from .overlap import remove_overlapping
 from .search import Candidates, Poison, Scene, find_poison
 
 _ROWS_PER_COLUMN = 10  # with fewer, some half-space is always contradicted
+_FRINGE = 0.75  # of a group's gap; one far label that is missed bends a fit, and shows no noise
 
 
 def _judge(scene: Scene, found: Candidates) -> Candidates:
@@ -27,4 +28,4 @@ def _judge(scene: Scene, found: Candidates) -> Candidates:
 def poisoned_labels(problem: Problem, sample: Problem, columns: Columns, k: int) -> Poison:
     """Search ``problem``, with ``k`` classes, through an in-memory ``sample`` of it."""
     given = noise.one_hot(noise.labels_of(sample, k), torch.ones_like(sample.weights), k)
-    return find_poison(problem, sample, columns, given, _judge)
+    return find_poison(problem, sample, columns, given, _judge, _FRINGE)

@@ -150,12 +150,14 @@ def _scene(problem: Problem, sample: Problem, columns: Columns, targets: Tensor)
     )
 
 
-def _round(judge: Judge, scene: Scene, old: Poison, _: int) -> tuple[Poison, loop.Progress]:
+def _round(
+    judge: Judge, fringe: float, scene: Scene, old: Poison, _: int
+) -> tuple[Poison, loop.Progress]:
     given, rows, seed = scene.sample.weights, scene.rows, scene.sample.seed
     weights = given * ~old.of_sample
     suspects = filter_rows(rows, scene.squares, scene.targets, weights, seed)
     cloud = Cloud(rows, scene.squares, weights, weights / scene.copies, scene.columns.discrete)
-    groups = grow(cloud, suspects, seed)
+    groups = grow(cloud, suspects, seed, fringe)
     room = MINORITY * given.sum(-1) - (given - weights).sum(-1)
     shares = groups.members.sum(-1) / given.sum(-1, keepdim=True)
     isolated = groups.isolation > _ISOLATED + _PER_SHARE * shares
@@ -166,10 +168,16 @@ def _round(judge: Judge, scene: Scene, old: Poison, _: int) -> tuple[Poison, loo
 
 
 def find_poison(
-    problem: Problem, sample: Problem, columns: Columns, targets: Tensor, judge: Judge
+    problem: Problem,
+    sample: Problem,
+    columns: Columns,
+    targets: Tensor,
+    judge: Judge,
+    fringe: float,
 ) -> Poison:
     """Search an in-memory ``sample`` of ``problem``, whose ``targets`` are bounded numbers."""
     scene = _scene(problem, sample, columns, targets)
     none = Poison(sample.weights < 0, (scene.whole or sample).weights < 0)
-    poison = loop.iterate(partial(_round, judge), scene, none, int(MINORITY / LEAST_SHARE))[0]
+    step = partial(_round, judge, fringe)
+    poison = loop.iterate(step, scene, none, int(MINORITY / LEAST_SHARE))[0]
     return poison if scene.whole else poison._replace(of_whole=problem.local(poison.of_sample))

@@ -25,6 +25,7 @@ _FURTHER = 2.25  # times a bend, since its fit is shrunk
 # The upper quartile of a group's misfit, in standard errors, must be this over its isolation,
 # within these bounds. Noise alone gives 1.15.
 _EVIDENCE, _LEAST, _MOST = 18.0, 1.5, 3.0
+_FRINGE = 0.5  # of a group's gap; a row of poison beyond is left to the judge of targets
 _AGREES = 0.5  # of its group's median residual, under which a row stays
 
 
@@ -110,4 +111,4 @@ def poisoned_values(problem: Problem, sample: Problem, columns: Columns) -> Pois
     """Search ``problem`` through a least-squares ``sample`` of it."""
     centre, spread = sample.y_location
     targets = ((sample.y - centre) / spread).clamp_(-_WILD, _WILD)
-    return find_poison(problem, sample, columns, targets, _judge)
+    return find_poison(problem, sample, columns, targets, _judge, _FRINGE)
