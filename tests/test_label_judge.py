@@ -181,3 +181,10 @@ def test_one_fold_chooses_the_penalty_for_many_rows():
     free = tr.fit(x[:8000], y[:8000], "cross_entropy", contamination=0, l2=0)
     tuned, untuned = (log_loss(y[8000:], f.predict_mean(x[8000:])) for f in (fit, free))
     assert tuned < untuned - 0.005
+
+
+def test_many_dummy_columns_make_no_gap_between_classes(data_folder):
+    table = np.load(data_folder / "tables" / "bin_bank.npz")["x"].astype(float)
+    for column in (46, 47, 48):  # days of the week, each predicted from all other columns
+        x, y = np.delete(table, column, 1), table[:, column] > 0
+        assert tr.fit(x[:5800], y[:5800], "logistic").found == "nothing"

@@ -68,7 +68,8 @@ class _Trial(NamedTuple):
         linear = noise.least_balanced_sharpness(logits, labels_of(sample, k), sample.weights)
         cosine = none = torch.zeros_like(linear)
         if sample.d >= probe.MANY_COLUMNS:
-            cosine = noise.least_sharpness(self.prototypes, sample.weights)
+            many = (~self.dummy).sum(-1) >= probe.MANY_COLUMNS
+            cosine = noise.least_sharpness(self.prototypes, sample.weights) * many
         return torch.stack([linear, cosine, none], 1)
 
 
