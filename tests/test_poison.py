@@ -102,8 +102,7 @@ def test_poison_beside_dummies_and_skewed_columns(loss):
 
 @pytest.mark.parametrize("distance", [7.0, 10.0])
 def test_a_large_loose_cluster_goes_with_its_fringe(distance):
-    parts = [binary(1000, 5, share=0.2, distance=distance, spread=1.0, seed=s) for s in range(20)]
-    x, y = (torch.stack([part[i] for part in parts]) for i in range(2))
+    x, y, *_ = binary(20, 1000, 5, share=0.2, distance=distance, spread=1.0)
     left = (~tr.fit(x, y, "logistic").poison[:, :200]).sum(1)
     assert left.max() <= 8 and left.float().mean() < 0.5
 
