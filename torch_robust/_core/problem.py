@@ -34,6 +34,8 @@ class Problem:
         exposure: ``(B, n)``, how many readings each target is the mean of. Only the judges read
             it; solvers get it as part of the weights.
         wide: whether the columns are too many for any ``p`` by ``p`` matrix to be formed.
+        rotated: whether the columns are coordinates in the span of longer, standardised rows. An
+            automatic penalty then takes them as they are.
     """
 
     rows: Rows
@@ -47,6 +49,7 @@ class Problem:
     offset: Tensor | None = None
     exposure: Tensor | None = None
     wide: bool = False
+    rotated: bool = False
 
     @property
     def shards(self) -> Shards:

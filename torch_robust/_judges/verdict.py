@@ -28,6 +28,7 @@ class Verdict(NamedTuple):
         flips: ``(B, 2)`` rates at which binary labels were flipped.
         labels: ``(B, n)`` most probable true classes.
         lesson: the soft labels to train on, and the penalty that suits them.
+        grouped: ``(B,)`` bool, whether the outliers have their own place in the features.
     """
 
     weights: Tensor
@@ -44,6 +45,7 @@ class Verdict(NamedTuple):
     flips: Tensor | None = None
     labels: Tensor | None = None
     lesson: Lesson | None = None
+    grouped: Tensor | None = None
 
 
 def all_clean(weights: Tensor) -> Verdict:
