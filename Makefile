@@ -2,37 +2,55 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+CXX_SOURCES := $(wildcard torch_robust/csrc/*/*.h torch_robust/csrc/*/*.cpp)
 
-.PHONY: demo test lint bench compare install-check
+.PHONY: demo test lint bench compare install-check kernels kernels-if-possible sanitize
 
-demo: $(VENV)/.with-demo
+demo: $(VENV)/.with-demo kernels-if-possible
 	$(BIN)/python examples/regression_probe.py
 	$(BIN)/python examples/classification_probe.py
 
-test: $(VENV)/.with-dev
+test: $(VENV)/.with-dev kernels-if-possible
 	$(BIN)/python -m pytest -q -n 2
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 
 # For example: make bench ARGS="--device cuda --data ~/data regression"
-bench: $(VENV)/.with-bench
+bench: $(VENV)/.with-bench kernels-if-possible
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # With a GPU: its results and speed beside the CPU's.
-compare: $(VENV)/.with-demo
+compare: $(VENV)/.with-demo kernels-if-possible
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 install-check:
 	PYTHON=$(PYTHON) bash .ci/install-check
 
+# For one instruction set only: make kernels ISA=avx2
+kernels: $(VENV)/.build-tools
+	bash .ci/build-kernels $(VENV) $(ISA)
+
+kernels-if-possible: $(VENV)/.build-tools
+	@if command -v $(CXX) > /dev/null; then bash .ci/build-kernels $(VENV) $(ISA); \
+	else echo "No C++ compiler was found, so plain torch will run in place of the kernels."; fi
+
+sanitize: $(VENV)/.with-dev $(VENV)/.build-tools
+	bash .ci/sanitize $(VENV)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+$(VENV)/.build-tools: constraints.txt | $(BIN)/python
+	$(PIP) cmake nanobind ninja
+	touch $@
+
 # The pinned torch goes in first, so that no other package picks a different build.
+# The install only points at the checkout, where `make kernels` puts the modules.
 $(VENV)/.with-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) torch
-	$(PIP) --editable ".[$*]"
+	$(PIP) --editable ".[$*]" -C wheel.cmake=false -C editable.mode=inplace
 	touch $@

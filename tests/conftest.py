@@ -1,10 +1,14 @@
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+import torch_robust as tr
+from torch_robust._core import native
 
 collect_ignore = ["simulated.py", "on_device.py"]  # they need a process of their own
 matplotlib.use("Agg")
@@ -23,6 +27,15 @@ settings.load_profile("quick")
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture(params=["torch", "compiled"])
+def path(request):
+    """Runs a test in plain torch, and again with the kernels."""
+    if request.param == "compiled" and not tr.native_available():
+        pytest.skip("the kernels are not in use")
+    with native.using("torch") if request.param == "torch" else nullcontext():
+        yield request.param
 
 
 @pytest.fixture

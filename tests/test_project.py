@@ -14,7 +14,7 @@ import torch_robust as tr
 
 ROOT = Path(__file__).resolve().parent.parent
 LAYERS = {
-    "_core": 0, "_input": 1, "_solvers": 2, "functional": 3, "_judges": 4, "_results": 5,
+    "_core": 0, "_ops": 1, "_input": 1, "_solvers": 2, "functional": 3, "_judges": 4, "_results": 5,
     "_fit": 6, "_series": 6, "_training": 7, "nn": 8, "optim": 8,
     "lightning": 9, "metrics": 9, "plot": 9,
 }  # fmt: skip

@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from . import functional, nn, optim
+from ._core.native import native_available
 from ._fit import fit
 from ._input.options import RobustWarning
 from ._results.ar import ARFit
@@ -22,6 +23,7 @@ __all__ = [
     "fit_ar",
     "fit_probe",
     "functional",
+    "native_available",
     "nn",
     "optim",
 ]

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import select
+from . import native, select
 from .linalg import Factor, factorize
 from .moments import median_and_reach
 from .rows import Rows
@@ -121,7 +121,7 @@ class Problem:
             dropped = int(max(self.n - self.p, self.n / 2) / 2)
         else:
             dropped = int(self.n * contamination * (1 + 1e-6))
-        if not self.unweighted or self.shards.size > 1:
+        if not self.unweighted or self.shards.size > 1 or native.usable(values):
             return select.keep_smallest(values, self.weights, mass, self.shards)
         limit = values.topk(min(dropped + 1, self.n), sorted=False).values.amin(-1)
         return select.keep_below(values, self.weights, mass, limit)

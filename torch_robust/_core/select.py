@@ -1,29 +1,53 @@
-"""Order statistics under row weights, where a weight of 2 is the row twice."""
+"""Order statistics under row weights, where a weight of 2 is the row twice.
+
+In torch they come from a sort. On a CPU, ``csrc/kernels/select.cpp`` finds them by quickselect.
+"""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from . import native
 from .numeric import host_uniform, positive, widest
 from .shards import LOCAL, Shards
 
 _DIGIT = 8  # bits settled per round of the search across ranks
 
 
-def _ordered(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The sorted values, and the weight at or below each."""
-    ordered, order, weights = torch.broadcast_tensors(*values.sort(-1), weights)
-    return ordered, weights.gather(-1, order).cumsum(-1, dtype=widest(values.device))
-
-
-def _at_mass(ordered: Tensor, below: Tensor, mass: Tensor) -> Tensor:
-    position = torch.searchsorted(below, mass).clamp_max_(below.shape[-1] - 1)
-    return ordered.gather(-1, position)[..., 0]
-
-
 def _just_under(device: torch.device) -> float:
     return 1 - 4 * torch.finfo(widest(device)).eps
+
+
+def _by_sorting(values: Tensor, weights: Tensor, targets: Tensor, relative: bool) -> Tensor:
+    ordered, order, weights = torch.broadcast_tensors(*values.sort(-1), weights)
+    below = weights.gather(-1, order).cumsum(-1, dtype=targets.dtype)
+    total, targets = below[..., -1:], targets * _just_under(values.device)
+    masses = total * targets if relative else targets.minimum(total)
+    return ordered.gather(-1, torch.searchsorted(below, masses).clamp_max_(below.shape[-1] - 1))
+
+
+def _compiled(values: Tensor, weights: Tensor, targets: Tensor, relative: bool) -> Tensor:
+    values, weights = torch.broadcast_tensors(values, weights.to(values.dtype))
+    leading, n, m = values.shape[:-1], values.shape[-1], targets.shape[-1]
+    shape = (*leading[:1], math.prod(leading[1:])) if leading else (1, 1)
+    values, weights = values.reshape(*shape, n), weights.reshape(*shape, n)
+    targets = targets.expand(*leading, m).reshape(*shape, m)
+    if shape[0] == 1:  # the threads share the first dimension
+        values, weights, targets = (part.transpose(0, 1) for part in (values, weights, targets))
+    return native.run("order_statistics", values, weights, targets, relative)[0].view(*leading, m)
+
+
+def _order_statistics(values: Tensor, weights: Tensor, targets: Tensor, relative: bool) -> Tensor:
+    """The least values at or below which lie the ``(..., m)`` ``targets`` of the weight.
+
+    Targets are masses, or if ``relative``, shares of the whole weight. NaN is the largest value.
+    """
+    path = _compiled if native.usable(values, weights, targets) else _by_sorting
+    return path(values, weights, targets, relative)
 
 
 def kth(values: Tensor, weights: Tensor, mass: Tensor, shards: Shards = LOCAL) -> Tensor:
@@ -31,12 +55,11 @@ def kth(values: Tensor, weights: Tensor, mass: Tensor, shards: Shards = LOCAL) -
 
     ``values`` and ``weights`` broadcast to ``(..., n)``; ``mass`` and the result are ``(...)``.
     """
-    mass = mass.to(widest(values.device))[..., None] * _just_under(values.device)
+    mass = mass.to(widest(values.device))[..., None]
     if shards.size > 1:
         values, weights = torch.broadcast_tensors(values, weights.to(mass.dtype))
-        return _kth_across_ranks(values, weights, mass, shards)
-    ordered, below = _ordered(values, weights)
-    return _at_mass(ordered, below, mass.minimum(below[..., -1:]))
+        return _kth_across_ranks(values, weights, mass * _just_under(values.device), shards)
+    return _order_statistics(values, weights, mass, relative=False)[..., 0]
 
 
 def _kth_across_ranks(values: Tensor, weights: Tensor, mass: Tensor, shards: Shards) -> Tensor:
@@ -65,13 +88,36 @@ def _kth_across_ranks(values: Tensor, weights: Tensor, mass: Tensor, shards: Sha
 def quantile(values: Tensor, weights: Tensor, level: float, shards: Shards = LOCAL) -> Tensor:
     if shards.size > 1:
         return kth(values, weights, level * shards.sum(weights.to(widest(values.device))), shards)
-    ordered, below = _ordered(values, weights)
-    return _at_mass(ordered, below, below[..., -1:] * (level * _just_under(values.device)))
+    return quantiles(values, weights, [level])[..., 0]
+
+
+def quantiles(values: Tensor, weights: Tensor, levels: Sequence[float]) -> Tensor:
+    """Several quantiles of ``(..., n)`` values in memory, along a new last dimension.
+
+    That is NumPy's ``quantile`` with ``weights`` and ``method="inverted_cdf"``.
+    """
+    shares = [values.new_full((1,), level, dtype=widest(values.device)) for level in levels]
+    targets = shares[0] if len(shares) == 1 else torch.cat(shares)
+    return _order_statistics(values, weights, targets, relative=True)
 
 
 def median(values: Tensor) -> Tensor:
-    """The plain median of an odd number of values. Unlike ``torch.median`` it needs no indices."""
+    """The plain median of an odd number of values. Unlike ``torch.median`` it needs no indices.
+
+    Of an even number it is the lower of the two in the middle.
+    """
+    if native.usable(values):
+        return quantile(values, values.new_ones(()), 0.5)
     return values.topk(values.shape[-1] // 2 + 1, sorted=False).values.amin(-1)
+
+
+def argsort(values: Tensor) -> Tensor:
+    """The positions of ``(..., n)`` values in increasing order. Ties keep their order."""
+    if native.usable(values) and values.numel():
+        return native.run("stable_order", values.reshape(-1, values.shape[-1]))[0].view(
+            values.shape
+        )
+    return values.argsort(dim=-1, stable=True)
 
 
 def keep_below(
@@ -91,6 +137,9 @@ def keep_below(
 
 def keep_smallest(values: Tensor, weights: Tensor, mass: Tensor, shards: Shards = LOCAL) -> Tensor:
     """Torrent's hard thresholding: the weights of the ``mass`` smallest ``values``."""
+    flat = values.ndim == 2 and weights.shape == values.shape and mass.shape == values.shape[:1]
+    if flat and shards.size == 1 and native.usable(values, weights, mass):
+        return native.run("smallest_weights", values, weights.to(values), mass.double())[0]
     return keep_below(values, weights, mass, kth(values, weights, mass, shards), shards)
 
 
