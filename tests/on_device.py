@@ -58,6 +58,8 @@ MORE = {
     ).predict_mean(x),
     "tags": lambda x, y: tr.fit(x, x[:, :2] + x[:, 2:].sin() > 0, "logistic").predict_mean(x),
     "loader": streamed,
+    "plain": lambda x, y: tr.fit(x, y).plain.coef,
+    "more columns than rows": lambda x, y: tr.fit(x.view(30, 40), y[50:80]).conf_int(),
     "RobustLinear": lambda x, y: written(tr.nn.RobustLinear(4, 1), x, y),
     "RobustClassifier": lambda x, y: written(tr.nn.RobustClassifier(4, 2), x, y > 0).softmax(1),
     "RobustAR": module_forecast,

@@ -26,6 +26,8 @@ def check_fit(data, cut, **options):
     assert_close(fit.coef, expected.coef, rtol=0, atol=1e-4, msg=lambda text: f"{options} {text}")
     assert torch.equal(fit.outliers, mine(expected.outliers, cut))
     assert_close(fit.contamination, expected.contamination)
+    if dist.get_rank():  # one rank alone may ask
+        assert_close(fit.plain.coef, expected.plain.coef, rtol=0, atol=1e-4)
     return fit, expected
 
 
@@ -38,6 +40,12 @@ def fits():
         check_fit(regression(400, 4), 150, method=method, contamination=0.3)
     check_fit(regression(400, 4), 150, sparsity=3)
     check_fit(regression(40, 30), 15)
+    for cut in (12, 0):
+        fit, expected = check_fit(regression(30, 50), cut)
+        assert_close(fit.stderr, expected.stderr)
+    negative = for_loss("poisson")
+    negative.y[:20] = -1
+    check_fit(negative, 20, loss="poisson")
     fit, expected = check_fit(regression(9000, 10, kind="leverage"), 1000)
     assert_close(fit.stderr, expected.stderr)
     check_fit(for_loss("logistic", n=12_000), 5000, loss="logistic")

@@ -159,3 +159,32 @@ def test_the_distance_is_that_of_the_plain_fit(loss):
     expected = (squares @ fit.weights / fit.weights.sum()).sqrt()
     assert_close(fit.distance * (fit.scale if loss == "squared" else 1), expected, rtol=0.1, atol=0)
     assert plain.distance == 0 and plain.found == "nothing"
+
+
+@pytest.mark.parametrize(("loss", "d"), [("squared", 40), ("poisson", 40), ("squared", 150)])
+def test_intervals_cover_under_an_automatic_penalty(loss, d):
+    rng = np.random.default_rng(0)
+    x, truth = rng.normal(size=(100, 100, d)), np.eye(d)[0] * 0.6
+    y = x @ truth + rng.normal(size=(100, 100))
+    fit = tr.fit(
+        x, y if loss == "squared" else rng.poisson(np.exp(x @ truth)), loss, contamination=0
+    )
+    low, high = fit.conf_int().numpy().transpose(2, 0, 1)
+    assert fit.coef[:, 0].mean() < 0.45  # it is shrunk
+    assert ((low < truth) & (truth < high)).mean(0).min() >= 0.9
+    assert (d > 100) or np.median(high - low) < 0.9  # about 0.5 without a penalty
+
+
+def test_a_given_penalty_keeps_the_errors_of_the_penalised_estimate():
+    x, y, *_ = regression(60, 3, share=0)
+    fit, centred = tr.fit(x, y, contamination=0, l2=0.5), x - x.mean(0)
+    smoother = torch.linalg.solve(centred.T @ centred + 30 * torch.eye(3), centred.T)
+    assert_close(fit.stderr, fit.scale * smoother.norm(dim=1))
+
+
+def test_the_summary_names_any_penalty():
+    x, y, *_ = counts(100, 2, share=0)
+    assert "penalty" not in tr.fit(x, y, contamination=0).summary()
+    assert "ridge penalty: l2 = 0.25;" in tr.fit(x, y, contamination=0, l2=0.25).summary()
+    fit = tr.fit(x, y, "poisson", contamination=0)
+    assert f"l2 = {fit.l2.min():.3g} to {fit.l2.max():.3g}, by column" in fit.summary()

@@ -2,31 +2,52 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from ._core.loop import cast
 from ._core.numeric import full_precision, seed_from
+from ._input.checksum import require_unchanged
 from ._input.data import Data, is_streamed, read
 from ._input.job import Job, agree, parts_of, tags_of
 from ._input.labels import read_labels
 from ._input.options import CLASSIFYING, Options, check_generator, check_options
 from ._input.ranks import on_all_ranks, shards_of
-from ._input.screen import in_precision, screen
+from ._input.screen import Screened, in_precision, screen
 from ._judges.stages import judge, solve, start
 from ._results.fit import Fit
 from ._results.report import Report, assemble, report
 from ._results.tags import merge_tags
+from ._solvers.plain import uses_row_space
+from ._solvers.row_space import rotated
+
+_Witness = Callable[[Tensor], None]  # is shown the checksum of each piece of the data
 
 
-def _pipeline(data: Data, job: Job) -> Report:
+def _for_judging(screened: Screened, options: Options, dtype: torch.dtype) -> Screened:
+    """In the input's precision, or with more columns than rows, in ``n`` coordinates."""
+    if not uses_row_space(screened.problem, options):
+        return in_precision(screened, dtype)
+    if options.contamination == 0:
+        return screened
+    # Only a named method applies a given penalty, which is on the raw columns, as it searches.
+    problem = rotated(screened.problem, options.l2 is None or options.method == "auto")
+    units = screened.units._replace(column_grain=torch.zeros_like(problem.l2))
+    return replace(screened, problem=problem, units=units)
+
+
+def _pipeline(data: Data, job: Job, witness: _Witness) -> Report:
     """Every loss and method goes through these five stages."""
     options = job.options
     with torch.no_grad():
         screened = screen(data, job)  # 1. set unusable rows aside, and standardise
-        judged = in_precision(screened, data.dtype)
+        witness(screened.checksum)
+        judged = _for_judging(screened, options, data.dtype)
         proposal = start(judged, options)  # 2. a fit that survives anything
         verdict = judge(judged, options, proposal)  # 3. each row's chance of being clean
         verdict = cast(verdict, screened.problem.rows.dtype)
@@ -34,11 +55,32 @@ def _pipeline(data: Data, job: Job) -> Report:
     return report(data, job, screened, verdict, model)  # 5. flags, errors and gradients
 
 
-def _fit_part(data: Data, job: Job) -> Report:
+def _fit_part(data: Data, job: Job, witness: _Witness) -> Report:
     """Several tags a row are as many two-class problems on the same features."""
     if job.options.loss in CLASSIFYING and data.y.shape[1] > 1:
-        return merge_tags(data, job, [_pipeline(tags, job) for tags in tags_of(data, job)])
-    return _pipeline(data, job)
+        return merge_tags(data, job, [_pipeline(tags, job, witness) for tags in tags_of(data, job)])
+    return _pipeline(data, job, witness)
+
+
+@dataclass(frozen=True)
+class _Plain:
+    """Computes ``Fit.plain`` when asked. It refers to the caller's data and holds no copy."""
+
+    data: Data
+    job: Job
+    checksums: list[Tensor]
+    with_grad: bool
+
+    def __call__(self) -> Fit:
+        data, expected = self.data, iter(self.checksums)
+        job = replace(self.job, options=replace(self.job.options, contamination=0.0))
+
+        def witness(checksum: Tensor) -> None:
+            require_unchanged(data, checksum, next(expected), "plain")
+
+        with full_precision(data.y.device), torch.set_grad_enabled(self.with_grad):
+            parts = [_fit_part(part, job, witness) for part in parts_of(data, job)]
+            return assemble(data, job, parts, again=True)
 
 
 def fit(
@@ -93,6 +135,10 @@ def fit(
     Raises:
         ValueError, TypeError: for input or options that cannot be honoured.
 
+    Warns:
+        RobustWarning: if rows are not finite, if a problem was not solved, or if a group of values,
+            counts or shares with its own place in the features was removed.
+
     Example:
         >>> x = torch.linspace(0, 1, 50)[:, None]
         >>> y = 3 * x[:, 0] + 1
@@ -114,5 +160,12 @@ def fit(
         options, data = on_all_ranks(shards, prepare)
         data, classes = read_labels(data, options, shards)
         job, data = agree(shards, options, data, classes, seed_from(generator))
+        checksums: list[Tensor] = []
         with full_precision(data.y.device):
-            return assemble(data, job, [_fit_part(part, job) for part in parts_of(data, job)])
+            parts = [_fit_part(part, job, checksums.append) for part in parts_of(data, job)]
+            result = assemble(data, job, parts)
+        if options.contamination != 0:
+            plain = _Plain(data, job, checksums, torch.is_grad_enabled())
+            # Left for later, a call on one rank alone would wait for the others for ever.
+            result._plain = plain() if shards.size > 1 else plain
+        return result

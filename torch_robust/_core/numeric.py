@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,19 +56,44 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
     return values[torch.arange(len(index), device=index.device), index]
 
 
+class _Override:
+    """A setting of the whole process, held at ``value`` while any thread is inside.
+
+    The first thread to enter saves the caller's value, and the last to leave restores it.
+    """
+
+    def __init__(self, owner: Any, name: str, value: Any) -> None:
+        self.owner, self.name, self.value, self.saved = owner, name, value, value
+        self.lock, self.inside = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.inside == 0:
+                self.saved = getattr(self.owner, self.name)
+                setattr(self.owner, self.name, self.value)
+            self.inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.inside -= 1
+            if self.inside == 0:
+                setattr(self.owner, self.name, self.saved)
+
+
+if hasattr(torch.backends, "fp32_precision"):
+    _EXACT_ON_CPU = _Override(torch.backends.mkldnn.matmul, "fp32_precision", "ieee")  # type: ignore[attr-defined]
+    _EXACT_ON_GPU = _Override(torch.backends.cuda.matmul, "fp32_precision", "ieee")
+else:  # torch before 2.9
+    _EXACT_ON_CPU = _EXACT_ON_GPU = _Override(torch.backends.cuda.matmul, "allow_tf32", False)
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Keep autocast and TF32 away from the products inside; restore both afterwards."""
-    with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        if hasattr(torch.backends, "fp32_precision"):
-            backend = torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda
-            setting, name, exact = backend.matmul, "fp32_precision", "ieee"
-        else:  # torch before 2.9
-            setting, name, exact = torch.backends.cuda.matmul, "allow_tf32", False  # type: ignore[assignment]
-        stack.callback(setattr, setting, name, getattr(setting, name))
-        setattr(setting, name, exact)
+    kind = device.type
+    casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    uncast = torch.autocast(kind, enabled=False) if casting else nullcontext()
+    with uncast, _EXACT_ON_CPU if kind == "cpu" else _EXACT_ON_GPU:
         yield
 
 

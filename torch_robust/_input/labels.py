@@ -12,7 +12,7 @@ from .._core.shards import Shards
 from .data import Data
 from .options import CLASSIFYING, Options
 from .ranks import on_all_ranks, require_same
-from .targets import ABSURD, MAX_CLASSES, check_targets
+from .targets import ABSURD, MAX_CLASSES, check_counts, check_targets
 from .text import UNLABELLED
 
 _SUM_TOLERANCE = 0.05  # probabilities come rounded to two decimals, or in half precision
@@ -44,9 +44,7 @@ def _in_use(data: Data, y: Tensor) -> Tensor:
     return used
 
 
-def _form_of(data: Data, options: Options) -> _Form:
-    if options.loss not in CLASSIFYING:
-        return _Form()
+def _form_of(data: Data) -> _Form:
     y = as_floats(data.y)
     used = _in_use(data, y)
     tests = [sums_to_one(y), ((y == 0) | (y == 1)).all(1)]
@@ -126,8 +124,6 @@ def _without_unlabelled(data: Data) -> Data:
 
 
 def _convert(data: Data, options: Options, forms: list[_Form]) -> tuple[Data, int]:
-    if options.loss not in CLASSIFYING:
-        return data, check_targets(data, options)
     columns, many, count = data.y.shape[1], options.loss == "cross_entropy", 0
     if any(form.names for form in forms):
         data = _sorted_text(data, options, forms)
@@ -146,5 +142,9 @@ def read_labels(data: Data, options: Options, shards: Shards) -> tuple[Data, int
     rows of all ranks: two tags may well be one-hot on one of them.
     """
     require_same(shards, options=options, outputs=data.y.shape[1])
-    forms = shards.share(_form_of(data, options))
+    if options.loss == "poisson":
+        check_counts(data, shards)
+    if options.loss not in CLASSIFYING:
+        return data, 0
+    forms = shards.share(_form_of(data))
     return on_all_ranks(shards, lambda: _convert(data, options, forms))

@@ -29,7 +29,8 @@ WIDE = 1500  # columns
 
 
 class RobustWarning(UserWarning):
-    """Input was unusable or looks mistaken, or a problem was not solved; the rest of it stands."""
+    """Input was unusable or looks mistaken, a whole group of rows was removed, or a problem was not
+    solved; the rest of the result stands."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,14 @@ class Options:
         """Whether a fit of ``d`` columns forms no ``d`` by ``d`` matrix."""
         labels = self.loss in ("logistic", "hinge") and not shares
         return labels and self.method == "auto" and d >= WIDE
+
+    def fits_labels(self, shares: bool) -> bool:
+        """Whether the targets are classes, and not values, counts or shares."""
+        return self.loss in CLASSIFYING and not shares
+
+    def uses_row_space(self, n: int, d: int, shares: bool) -> bool:
+        """Whether a fit of ``n`` rows by ``d`` columns works with ``n`` by ``n`` matrices."""
+        return d > n and self.sparsity is None and not self.fits_labels(shares)
 
 
 def number_or_auto(name: str, value: Any, most: float, meaning: str) -> float | None:

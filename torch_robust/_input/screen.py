@@ -15,6 +15,7 @@ from .._core.problem import Problem
 from .._core.rows import Rows
 from .._core.select import median, spread_levels
 from .._core.shards import Shards
+from .checksum import checksum
 from .data import Data
 from .design import centred, roughened
 from .job import Job
@@ -60,10 +61,10 @@ class Screened:
         y_centre: ``(B, k)``.
         y_scale: ``(B, k)``.
         weight_scale: ``(B,)``, by which the caller's weights were multiplied.
-        unusable: ``(B, n)`` rows that are not finite, or absurdly large.
-        non_finite: ``(B,)`` count of the former.
+        unusable: ``(B, n)`` rows that are not finite, absurdly large, or a negative count.
+        non_finite: ``(B,)`` count of the first.
         hopeless: ``(B,)`` problems with too few usable rows. They hold harmless stand-in data.
-        checksum: ``(B,)``, which tells whether the data was changed later.
+        checksum: ``(B, c)``, which tells whether the data was changed later.
         soft: ``(B, k, n)`` class probabilities, finite and summing to 1 in every row, if
             cross-entropy got any that are not one-hot. ``problem.y`` holds their largest class.
     """
@@ -123,7 +124,7 @@ def _few_rows(problem: Problem, weights: Tensor) -> Problem:
 
 
 def _find_unusable(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """Rows that cannot be computed with, those of them that are not finite, and a checksum."""
+    """Rows that cannot be computed with, those of them that are not finite, and all lengths."""
     sizes = torch.cat([problem.rows.norms()[:, None], problem.y.abs()], 1)
     finite = (sizes * 0).sum(1) == 0
     # Judging sizes needs only the sizes, so they stand in for y beside a design of no columns.
@@ -136,12 +137,12 @@ def _find_unusable(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     unusable = ~finite | ((sizes - limit[..., None]).amax(1) > 0)
     if bool(problem.shards.sum(~finite).any()):  # a length can overflow though its row is finite
         finite = problem.rows.finite() & problem.y.isfinite().all(1)
-    return unusable, ~finite, problem.shards.sum(sizes.sum(1).masked_fill_(unusable, 0))
+    return unusable, ~finite, sizes[:, 0]
 
 
 def less_offset(y: Tensor, offset: Tensor) -> Tensor:
     """``(B, k, n)`` values minus a ``(B, n)`` offset, before any narrowing could cancel them."""
-    return y.to(widest(y.device)) - offset[:, None]
+    return y.to(widest(y.device)) - offset[:, None].to(widest(y.device))
 
 
 def _exposure_from_weights(y: Tensor, weights: Tensor, shards: Shards) -> tuple[Tensor, Tensor]:
@@ -175,7 +176,8 @@ def _as_counts(problem: Problem) -> Problem:
 
 def screen(data: Data, job: Job) -> Screened:
     options, shards, n, seed, d = job.options, job.shards, job.n, job.seed, data.x.shape[2]
-    small = n * (d + 1) ** 2 <= _SMALL
+    solved = n if options.uses_row_space(n, d, data.var_weight is not None) else d + 1
+    small = n * (d + 1) * solved <= _SMALL
     promoted = small and options.loss != "cross_entropy"
     wide = options.is_matrix_free(d, data.var_weight is not None)
     promoted |= options.loss == "hinge" and not wide
@@ -204,7 +206,11 @@ def screen(data: Data, job: Job) -> Screened:
         problem = _as_counts(problem)
         y = problem.y
 
-    unusable, non_finite, checksum = _find_unusable(problem)
+    unusable, non_finite, lengths = _find_unusable(problem)
+    if options.loss == "poisson":
+        unusable |= y[:, 0] < 0
+    known = [v[:, None] for v in (lengths, weights, offset, exposure) if v is not None]
+    per_row = torch.cat([*known, y if data.soft is None else data.soft], 1)
     non_finite = shards.sum(non_finite & (weights > 0))
     weights = weights * ~unusable
     usable = shards.sum(weights.sign())
@@ -257,6 +263,6 @@ def screen(data: Data, job: Job) -> Screened:
         unusable=unusable,
         non_finite=non_finite,
         hopeless=hopeless,
-        checksum=checksum,
+        checksum=checksum(per_row.masked_fill_(unusable[:, None], 0), seen.rows.dense(), shards),
         soft=None if data.soft is None else data.soft.to(dtype),
     )

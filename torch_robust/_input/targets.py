@@ -5,12 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._core.shards import Shards
 from .data import Data
 from .options import Options
 from .text import UNLABELLED
 
 MAX_CLASSES = 10_000
 ABSURD = 1e12  # a target this large is a corrupt row, whatever the encoding
+_MOST_NEGATIVE = 0.4  # share of counts; targets that were centred have about a half
 
 
 def _refuse(values: Tensor, wrong: Tensor, expected: str) -> None:
@@ -18,12 +20,26 @@ def _refuse(values: Tensor, wrong: Tensor, expected: str) -> None:
         raise ValueError(f"y contains {values[wrong][0].item():g}, but {expected}")
 
 
+def check_counts(data: Data, shards: Shards) -> None:
+    """A few negative counts are corrupt rows. Many, among the rows of all ranks, are no counts."""
+    used = data.y[:, 0].isfinite()
+    for weights in (data.weights, data.var_weight):
+        used = used if weights is None else used & (weights > 0)
+    counts = torch.stack([(used & (data.y[:, 0] < 0)).sum(), used.sum()])
+    negative, rows = shards.add(counts).tolist()
+    if negative > _MOST_NEGATIVE * rows:
+        raise ValueError(
+            f"y is negative in {negative} of {rows} rows, but loss='poisson' needs counts of at "
+            "least 0; set unknown ones to NaN, or use loss='squared'"
+        )
+
+
 def check_targets(data: Data, options: Options) -> int:
-    """Raise on targets that the loss cannot mean; return how many classes the labels imply.
+    """Raise on labels or shares that the loss cannot mean; return how many classes they imply.
 
     Non-finite and absurd values are corrupt rows, not a wrong encoding, and pass.
     """
-    if options.loss == "squared" or data.y.numel() == 0:
+    if data.y.numel() == 0:
         return 0
     y = data.y.detach().to(torch.promote_types(data.y.dtype, torch.float32))
     ignored = (
@@ -35,9 +51,6 @@ def check_targets(data: Data, options: Options) -> int:
     if options.loss == "logistic" and data.var_weight is not None:
         expected = "with var_weight as the trials, y is the share of successes, from 0 to 1"
         _refuse(y, (y < 0) | (y > 1), expected)
-        return 0
-    if options.loss == "poisson":
-        _refuse(y, y < 0, "loss='poisson' needs counts of at least 0; set unknown ones to NaN")
         return 0
     if options.loss != "cross_entropy":
         mixed = (y == -1) & (y == 0).any(-1, keepdim=True)

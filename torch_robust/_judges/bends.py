@@ -69,7 +69,7 @@ class Bends(NamedTuple):
         ``strength``, from 0 to 1, is how much of a bend is expected.
         """
         x, q = sample.rows.dense()[..., : sample.d], functions.shape[1]
-        used = q - (self.phases == 0).sum(1)
+        used = q - (self.phases == 0).sum(1, dtype=x.dtype)
         ridge = (_STIFFNESS * used / sample.total[:, None] / (strength + _LEAST_STRENGTH)).expand(
             -1, q - 1
         )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.numeric import positive
+from .._core.problem import Problem
 from .._input.options import Options
 from .._input.screen import Screened
 from .._judges import scale
@@ -17,7 +18,8 @@ from .._judges.trimming import narrowed
 from .._judges.verdict import Verdict
 from .._solvers.classifier import fit_classifier
 from .._solvers.losses import LOSSES, signed
-from .._solvers.plain import Model, constant_rate, minimise, spare_rows
+from .._solvers.plain import Model, constant_rate, minimise, spare_rows, uses_row_space
+from .._solvers.row_space import penalty_scales, row_space
 from ..functional._torrent_hd import expand
 
 _BACKGROUND = 0.01  # wrong labels expected in data that shows no sign of any
@@ -35,8 +37,15 @@ def _plain_fit(screened: Screened, options: Options, verdict: Verdict, model: Mo
         narrow = narrowed(screened, verdict.support)[0]
         return expand(problem, verdict.support, minimise(narrow, "squared", narrow.zeros())[0])
     everything = replace(problem.with_weights(problem.exposed(problem.weights)), l2=model.l2)
-    theta = constant_rate(everything) if options.loss == "poisson" else model.theta
-    return minimise(everything, options.loss, theta, rough=True)[0]
+
+    def optimum(problem: Problem, near: Tensor) -> Tensor:
+        theta = constant_rate(problem) if options.loss == "poisson" else near
+        return minimise(problem, options.loss, theta, rough=True)[0]
+
+    if not uses_row_space(problem, options):
+        return optimum(everything, model.theta)
+    space = row_space(everything, penalty_scales(problem, model.weights, options.l2 is None))
+    return space.lift(optimum(space.problem, space.problem.zeros()))
 
 
 def distance(screened: Screened, options: Options, verdict: Verdict, model: Model) -> Tensor:

@@ -72,6 +72,25 @@ class Fit:
     classes: list[str] | None = None
     _freedom: Tensor
     _errors: Tensor | Callable[[], Tensor] | None = field(default=None)
+    _plain: Fit | Callable[[], Fit] | None = field(default=None)
+    _is_plain: bool = field(default=False)
+
+    @property
+    def plain(self) -> Fit:
+        """The ordinary fit of all usable rows, as ``contamination=0`` gives it.
+
+        It is computed from the data on first use, or with the fit if that ran across ranks.
+        """
+        if self._is_plain:
+            return self
+        if self._plain is None:
+            raise ValueError(
+                "this fit was loaded without its data, which fit.plain needs; save "
+                "fit.plain.state_dict() too, or fit again with contamination=0"
+            )
+        if callable(self._plain):
+            self._plain = self._plain()
+        return self._plain
 
     @property
     def found(self) -> Any:
@@ -160,7 +179,7 @@ class Fit:
         """Tensors and plain values for ``torch.save``; they load with ``weights_only=True``."""
         if callable(self._errors):
             self._standard_errors()
-        values = {part.name.lstrip("_"): getattr(self, part.name) for part in fields(self)}
+        values = {name.lstrip("_"): getattr(self, name) for name in _STORED}
         return stamp("Fit") | {
             name: value.detach().clone() if isinstance(value, Tensor) else value
             for name, value in values.items()
@@ -174,7 +193,12 @@ class Fit:
             unknown = {"poison": state["outliers"] & False, "distance": state["scale"] * torch.nan}
             state = {**state, **unknown}
         state = {"classes": None, **state}
-        return cls(**{part.name: state[part.name.lstrip("_")] for part in fields(cls)})
+        return cls(**{name: state[name.lstrip("_")] for name in _STORED})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a copy does not take the data along for the sake of :attr:`plain` alone."""
+        only_reason = callable(self._plain) and not callable(self._errors)
+        return vars(self) | ({"_plain": None} if only_reason else {})
 
     def __repr__(self) -> str:
         return (
@@ -189,3 +213,6 @@ class Fit:
         if callable(self._errors):
             self._errors = self._errors()
         return self._errors
+
+
+_STORED = [part.name for part in fields(Fit) if part.name not in ("_plain", "_is_plain")]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._core.numeric import positive
+from .._core.problem import Problem
 from .._core.rows import Rows
 from .._input.data import Data
 from .._input.options import Options
@@ -15,13 +18,24 @@ from .._input.screen import Screened, less_offset
 from .._solvers import least_squares as ls
 from .._solvers.losses import LOSSES
 from .._solvers.penalty import prior_variances
-from .._solvers.plain import Model
+from .._solvers.plain import Model, uses_row_space
+from .._solvers.row_space import penalty_scales, row_space
 
 
 def is_differentiable(data: Data, options: Options) -> bool:
     wanted = isinstance(data.x, Tensor) and (data.x.requires_grad or data.y.requires_grad)
     smooth = options.loss in ("squared", "logistic", "poisson") and options.sparsity is None
     return wanted and smooth and torch.is_grad_enabled()
+
+
+def _inverse_hessian(
+    problem: Problem, options: Options, weights: Tensor, curvature: Tensor
+) -> Callable[[Tensor], Tensor]:
+    if not uses_row_space(problem, options):
+        return problem.factor(problem.rows.gram(curvature), problem.ridge(weights)).solve
+    space = row_space(problem, penalty_scales(problem, weights, options.l2 is None))
+    ridge = space.problem.ridge(weights)
+    return partial(space.solve, problem.factor(space.problem.rows.gram(curvature), ridge), ridge)
 
 
 def attach(
@@ -57,5 +71,6 @@ def attach(
     slopes = loss.slope(margins, y.masked_fill(dropped[:, None], 0))
     descent = ls.descent(problem, theta, -slopes, weights, ridge)
     with torch.no_grad():
-        factor = problem.factor(rows.gram(weights * loss.curvature(margins[:, 0])), ridge)
-    return theta + factor.solve(descent - descent.detach())
+        curvature = weights * loss.curvature(margins[:, 0])
+        solve = _inverse_hessian(problem, options, weights, curvature)
+    return theta + solve(descent - descent.detach())

@@ -1,23 +1,29 @@
-"""Standard errors that allow for the trimming, and for unequal noise."""
+"""Standard errors that allow for the trimming, for unequal noise and for an automatic penalty."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._core.batch import split
 from .._core.linalg import Factor
+from .._core.moments import mean_and_variance
 from .._core.numeric import choose, full_precision, positive
 from .._core.problem import Problem
+from .._input.checksum import require_unchanged
 from .._input.data import Data
 from .._input.job import Job
 from .._input.options import Options
 from .._input.screen import Screened, screen
 from .._judges.verdict import Verdict
 from .._solvers.losses import LOSSES, Loss
-from .._solvers.plain import Model
+from .._solvers.penalty import WEAK_PRIOR, with_prior
+from .._solvers.plain import Model, dispersion, minimise, uses_row_space
+from .._solvers.row_space import penalty_scales, row_space
 from . import flips
 
 
@@ -34,16 +40,47 @@ def why_invalid(loss: str, method: str) -> str | None:
     return None
 
 
-def _sandwich(problem: Problem, loss: Loss, model: Model, kept: Tensor, factor: Factor) -> Tensor:
+class _Hessian(NamedTuple):
+    """The objective's curvature at a fit, in the columns or in the rows' own coordinates.
+
+    Attributes:
+        problem: in those coordinates, with the fit's penalty.
+        factor: of the Hessian.
+        reported: ``(B, d + 1, p)``, the map from their parameters to the caller's coefficients
+            and intercept.
+    """
+
+    problem: Problem
+    factor: Factor
+    reported: Tensor
+
+
+def _hessian(screened: Screened, options: Options, model: Model, curvature: Tensor) -> _Hessian:
+    problem = screened.problem
+    problem = replace(problem, l2=model.l2, rows=replace(problem.rows, rough=False))
+    if uses_row_space(problem, options):
+        space = row_space(problem, penalty_scales(problem, model.weights, options.l2 is None))
+        problem, axes = space.problem, space.axes
+    else:
+        axes = torch.diag_embed(torch.ones_like(screened.centre))
+    reported = torch.cat([axes, -screened.centre[:, None] @ axes], 1)
+    reported = torch.nn.functional.pad(reported, (0, int(problem.bias)))
+    reported[:, -1, problem.d :] = 1
+    gram = problem.rows.gram(model.weights * curvature)
+    return _Hessian(problem, problem.factor(gram, problem.ridge(model.weights)), reported)
+
+
+def _sandwich(hessian: _Hessian, loss: Loss, margins: Tensor, model: Model, kept: Tensor) -> Tensor:
     """``(B, k, n)``: each row's part in the variance of the score, from its own residual.
 
     A residual is shrunk by its row's leverage ``h``. The factor ``(1 + h) / (1 - h)`` undoes that
     as HC3 does, and where ``h`` nears 1, so that nothing is left, the pooled variance takes over.
     """
-    margins, weights = problem.margins(model.theta), problem.exposed(kept)
+    problem = hessian.problem
+    weights = problem.exposed(kept)
     copy = weights / positive(problem.weights.clamp_min(1))  # the weight of one copy of the row
     curvature = loss.curvature(margins[:, 0])
-    leverage = problem.rows.squares(factor.root) * copy * curvature
+    leverage = problem.rows.squares(hessian.factor.root) * copy * curvature
     leverage = leverage.clamp_max_(1)[:, None]
     own = loss.slope(margins, problem.y).square_() * copy[:, None]
     own = own * (1 + leverage) / (1 - leverage).clamp_min_(1e-3)
@@ -51,36 +88,90 @@ def _sandwich(problem: Problem, loss: Loss, model: Model, kept: Tensor, factor: 
     return torch.where(weights[:, None] > 0, (own + pooled) * weights[:, None], 0)
 
 
-def _standard_errors(
+def _variances(
     screened: Screened, options: Options, model: Model, verdict: Verdict
-) -> Tensor:
-    """``(B, k, d + 1)``, the intercept's last.
+) -> tuple[Tensor, _Hessian]:
+    """``(B, k, d + 1)`` sampling variances, the intercept's last.
 
-    The ordinary fit and 0/1 labels get the model's own errors; all others a sandwich, which holds
-    under unequal noise. Weights that follow the fit cost information, of which a share is retained.
+    The ordinary fit and 0/1 labels get the model's own; all others a sandwich, which holds under
+    unequal noise. Weights that follow the fit cost information, of which a share is retained.
     """
-    problem, loss = replace(screened.problem, l2=model.l2), LOSSES[options.loss]
-    problem = replace(problem, rows=replace(problem.rows, rough=False))
-    rows, margins = problem.rows, problem.margins(model.theta)
-    curvature = model.weights * loss.curvature(margins[:, 0])
-    factor = problem.factor(rows.gram(curvature), problem.ridge(model.weights))
-    # The map from parameters to the caller's coefficients and intercept, row by row.
-    reported = torch.eye(problem.d + 1, problem.p, dtype=rows.dtype, device=margins.device)
-    reported = reported.repeat(rows.batch, 1, 1)
-    reported[:, -1, : problem.d] = -screened.centre
+    loss, margins = LOSSES[options.loss], screened.problem.margins(model.theta)
+    curvature = loss.curvature(margins[:, 0])
+    problem, factor, reported = hessian = _hessian(screened, options, model, curvature)
     if verdict.retained is None:
-        parts = model.variance[..., None] * curvature[:, None]
+        parts = model.variance[..., None] * (model.weights * curvature)[:, None]
     else:
-        parts = _sandwich(problem, loss, model, verdict.weights, factor)
+        parts = _sandwich(hessian, loss, margins, model, verdict.weights)
         parts = parts / verdict.retained[:, None, None].square()
-    variance = rows.sum_of_squares(factor.solve(reported), parts)
+    variance = problem.rows.sum_of_squares(factor.solve(reported), parts)
     if verdict.flips is not None:
         info = flips.information(problem, margins, verdict.flips)
         follow = reported @ info.coupling.mT
         noisy = info.factor.whiten(reported).square().sum(-1)
         noisy = noisy + (follow * torch.linalg.solve_ex(info.rates, follow.mT).result.mT).sum(-1)
         variance = choose(verdict.flips.amax(-1) > 0, noisy[:, None], variance)
-    return variance.clamp_min(0).sqrt() * screened.y_scale[..., None]
+    return variance.clamp_min(0), hessian
+
+
+def _about_free_fit(
+    screened: Screened, options: Options, model: Model, verdict: Verdict, l2: Tensor
+) -> Tensor:
+    """``(B, k, d + 1)`` mean squared errors of a shrunk fit, as a fit with the penalty ``l2``,
+    which has next to no bias, sees them: its variance, plus the squared distance between the two.
+
+    An interval of 1.96 root mean squared errors covers at least 95%, whatever the bias's share.
+    """
+    free = replace(screened.problem.with_weights(model.weights), l2=l2)
+    theta = minimise(free, options.loss, model.theta)[0]
+    noise = dispersion(free, options.loss, verdict.weights, theta)
+    refit = model._replace(theta=theta, l2=l2, variance=noise)
+    coef, intercept = split(model.theta - theta, free.bias)
+    intercept = intercept - (coef * screened.centre[:, None]).sum(-1)
+    shift = torch.cat([coef, intercept[..., None]], -1)
+    return _variances(screened, options, refit, verdict)[0] + shift.square()
+
+
+def _unidentified(screened: Screened, options: Options, model: Model, hessian: _Hessian) -> Tensor:
+    """``(B, k, d + 1)`` expected squared biases, where the rows are too few to estimate a bias.
+
+    The bias is ``-H^-1 ridge theta``. Each standardised coefficient is taken to be of any size up
+    to the whole effect: its standard deviation is the target's, or 1 in log-rates and log-odds.
+    """
+    whole, (problem, factor, reported) = screened.problem, hessian
+    prior = penalty_scales(whole, model.weights, True).reciprocal().nan_to_num(posinf=0)
+    ridge = problem.ridge(model.weights)
+    if problem.rotated:  # what is orthogonal to the rows is shrunk to nothing
+        prior = prior[:, : whole.d]
+        total = torch.cat([prior, (screened.centre.square() * prior).sum(-1, keepdim=True)], -1)
+        unseen = (total - reported[..., : problem.d].square().sum(-1)).clamp_min(0)
+        squares = unseen + (factor.solve(reported) * ridge[:, None]).square().sum(-1)
+    else:
+        squares = (factor.solve(reported).square() * (ridge.square() * prior)[:, None]).sum(-1)
+    if options.loss != "squared":
+        return squares[:, None]
+    spread = mean_and_variance(whole.y, model.weights[:, None], whole.shards)[1]
+    return spread[..., None] * squares[:, None]
+
+
+def _standard_errors(
+    screened: Screened, options: Options, model: Model, verdict: Verdict
+) -> Tensor:
+    """``(B, k, d + 1)``. They include the bias of a penalty that the caller did not ask for."""
+    problem = screened.problem
+    squares, hessian = _variances(screened, options, model, verdict)
+    if options.l2 is None and not options.fits_labels(screened.exposure is not None):
+        precision = torch.full_like(problem.total, 0 if options.loss == "squared" else WEAK_PRIOR)
+        least = with_prior(problem, precision, model.weights).l2
+        shrunk = (model.l2 > 1.5 * least).any(-1)  # a chosen precision is a power of two
+        identified = (problem.shards.sum(verdict.weights) > problem.p) & (problem.d <= problem.n)
+        if bool((shrunk & identified).any()):
+            free = _about_free_fit(screened, options, model, verdict, least)
+            squares = choose(shrunk & identified, free, squares)
+        if not bool(identified.all()):
+            bias = _unidentified(screened, options, model, hessian)
+            squares = choose(identified, squares, squares + bias)
+    return squares.sqrt() * screened.y_scale[..., None]
 
 
 @dataclass(frozen=True)
@@ -96,11 +187,7 @@ class Deferred:
     def __call__(self) -> Tensor:
         with torch.no_grad(), full_precision(self.data.y.device):
             screened = screen(self.data, self.job)
-            if not torch.allclose(screened.checksum, self.checksum, rtol=1e-6):
-                raise ValueError(
-                    "x or y was changed after the fit, and standard errors need the fitted data; "
-                    "read fit.stderr first, or fit again"
-                )
+            require_unchanged(self.data, screened.checksum, self.checksum, "stderr")
             errors = _standard_errors(screened, self.job.options, self.model, self.verdict)
             return choose(screened.hopeless, errors + torch.inf, errors).to(self.data.dtype)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from .comparison import distance, plain_scores
 from .fit import Fit
 from .gradients import attach, is_differentiable
 from .inference import Deferred, why_invalid
+from .summary import in_units
 
 
 class Report(NamedTuple):
@@ -82,7 +83,8 @@ def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Mo
                 / positive(shards.sum(verdict.weights * screened.exposure))
             )[:, None]
         )
-    freedom = (shards.sum(verdict.weights) - theta.shape[-1]).clamp_min(1)
+    mass, p = shards.sum(verdict.weights), theta.shape[-1]
+    freedom = torch.where(mass > p, mass - p, mass / 2).clamp_min(1)
     if options.loss != "squared" and verdict.retained is None:  # the noise is known
         freedom = torch.full_like(freedom, torch.inf)
     values = {
@@ -104,6 +106,11 @@ def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Mo
         "_freedom": freedom,
         "non_finite": screened.non_finite,
     }
+    if not options.fits_labels(screened.exposure is not None):
+        group = verdict.poison
+        if verdict.grouped is not None:
+            group = group | (verdict.outliers & verdict.grouped[:, None])
+        values["grouped"] = shards.sum(group).masked_fill(failed, 0)
     if options.loss not in ("squared", "poisson"):
         values["suggested_labels"] = _labels(screened, verdict, model)
     if data.unlabelled is not None:
@@ -123,12 +130,15 @@ class _Errors:
         return self.layout.restore_outputs(torch.cat([part() for part in self.parts]))
 
 
-def assemble(data: Data, job: Job, parts: list[Report]) -> Fit:
+def assemble(data: Data, job: Job, parts: list[Report], again: bool = False) -> Fit:
+    """The whole batch's result. If the data is fitted ``again``, it was warned of already."""
     options, layout = job.options, data.layout
     flat = {
         name: torch.cat([part.values.pop(name) for part in parts]) for name in [*parts[0].values]
     }
-    _warn(flat.pop("non_finite"), flat["converged"])
+    non_finite, grouped = flat.pop("non_finite"), flat.pop("grouped", None)
+    for message in _warnings(non_finite * (not again), grouped, flat, options.loss):
+        warnings.warn(message, RobustWarning, stacklevel=4 if again else 3)
     if options.loss == "cross_entropy":
         layout = replace(layout, outputs=True)
     values: dict[str, Any] = {"suggested_labels": None}
@@ -145,17 +155,32 @@ def assemble(data: Data, job: Job, parts: list[Report]) -> Fit:
         method=options.method,
         feature_names=data.names,
         classes=data.classes,
+        _is_plain=options.contamination == 0,
     )
 
 
-def _warn(non_finite: Tensor, converged: Tensor) -> None:
-    rows, problems = torch.stack([non_finite.sum(), (~converged).sum()]).tolist()
-    if rows:
-        message = f"{rows} non-finite rows (NaN or infinity) are flagged as outliers, with weight 0"
-        warnings.warn(message, RobustWarning, stacklevel=4)
-    if problems:
-        message = (
-            f"{problems} of {len(converged)} problems did not converge, or have too few usable "
+def _warnings(
+    non_finite: Tensor, grouped: Tensor | None, flat: dict[str, Tensor], loss: str
+) -> Iterator[str]:
+    """``non_finite`` and ``grouped`` count each problem's rows of those kinds."""
+    converged = flat["converged"]
+    grouped = torch.zeros_like(non_finite) if grouped is None else grouped
+    unusable, unsolved, removed = torch.stack([non_finite, ~converged, grouped]).sum(1).tolist()
+    if unusable:
+        yield f"{unusable} non-finite rows (NaN or infinity) are flagged as outliers, with weight 0"
+    if unsolved:
+        yield (
+            f"{unsolved} of {len(converged)} problems did not converge, or have too few usable "
             "rows; see fit.converged"
         )
-        warnings.warn(message, RobustWarning, stacklevel=4)
+    if removed:
+        moved = torch.stack([(grouped > 0).sum(), (flat["distance"] * (grouped > 0)).amax()])
+        problems, farthest = moved.tolist()
+        batch = len(converged) > 1
+        where = f" in {problems:.0f} of {len(converged)} problems" * batch
+        yield (
+            f"{removed} rows with their own place in the features contradict the others, and were "
+            f"removed{where}; predictions differ from the plain fit's by {'up to ' * batch}"
+            f"{in_units(farthest, loss)}. Check fit.outliers: if these rows are real, add a column "
+            "that marks them, or keep all rows with fit.plain or contamination=0"
+        )

@@ -43,13 +43,23 @@ def findings(fit: Any) -> Any:
     return words(torch.stack(list(kinds.values()), -1).tolist())
 
 
+def in_units(distance: float, loss: str) -> str:
+    units = {"squared": "times the noise", "poisson": "in log-rate", "hinge": "in margin"}
+    return f"{distance:.3g} {units.get(loss, 'in log-odds')}"
+
+
 def _distance(fit: Any, problem: tuple[int, ...]) -> str:
     distance = float(fit.distance[problem])
     if distance == 0 or math.isnan(distance):
         return "; this is the plain fit" * (distance == 0)
-    units = {"squared": "times the noise", "poisson": "in log-rate", "hinge": "in margin"}
-    unit = units.get(fit.loss, "in log-odds")
-    return f"; predictions differ from the plain fit's by {distance:.3g} {unit}"
+    return f"; predictions differ from the plain fit's by {in_units(distance, fit.loss)}"
+
+
+def _penalty(l2: Tensor) -> Iterator[str]:
+    least, most = float(l2.amin()), float(l2.amax())
+    if most > 0:
+        size = f"{most:.3g}" if least == most else f"{least:.3g} to {most:.3g}, by column"
+        yield f"ridge penalty: l2 = {size}; it shrinks the coefficients, and l2=0 turns it off"
 
 
 def _table(names: list[str], values: Tensor, errors: Tensor | None, factor: float) -> Iterator[str]:
@@ -92,6 +102,7 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
             what = reduce(operator.getitem, problem, found)
             lines.append(f"found {what}{_distance(fit, problem)}")
             lines += [f"flagged rows: {listed(flagged)}"] if flagged.any() else []
+            lines += _penalty(fit.l2[problem])
         previous = problem
         lines.append(f"output {index[-1]}" if index != problem else "")
         table_errors = None if errors is None else errors[index][first:]

@@ -113,7 +113,7 @@ def _level_run_scores(model: Model, gradients: Tensor, cut: Tensor) -> Tensor:
     step = pad(model.taps, (0, _LONGEST_RUN)).cumsum(-1)
     delayed = pad(step, (_LONGEST_RUN, 0)).unfold(-1, step.shape[-1], 1)[:, :-1].flip(1)
     curvature = (step[:, None] - delayed).square_().sum(-1)[:, None]
-    length = torch.arange(1, _LONGEST_RUN + 1, device=step.device)
+    length = torch.arange(1, _LONGEST_RUN + 1, dtype=step.dtype, device=step.device)
     offset = gradients.cumsum(-1).div_(curvature).square_()
     return (offset * (_RUN_SHARE * curvature)).sub_(_RUN_PRICE * length).mul_(offset.gt_(cut))
 

@@ -16,13 +16,20 @@ from . import least_squares as ls
 from .losses import Loss
 from .newton import newton
 
-_WEAK_PRIOR = 0.125  # precision of each standardised coefficient where the rows are plenty
+WEAK_PRIOR = 0.125  # precision of each standardised coefficient where the rows are plenty
 _CLEAR_GAIN, _CLEAR_NATS = 0.1, 10.0  # in the log of the held-out error, and in likelihood
 _POWERS = (-10, 11)  # of two: the weakest ridge and the strongest
 _SEARCH = ((5, 10, 15, 20), (-2, 2), (-1, 1))  # steps from the best power so far
 
 
-def _cross_validated(problem: Problem, kept: Tensor) -> tuple[Tensor, Tensor]:
+def _scales(problem: Problem, kept: Tensor) -> Tensor:
+    """``(B, p)`` squared scales that standardise the columns; 0 for the intercept."""
+    if not problem.rotated:
+        return ls.column_variances(problem, kept)
+    return torch.nn.functional.pad(problem.rows.zeros(problem.d) + 1, (0, int(problem.bias)))
+
+
+def _cross_validated(problem: Problem, kept: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
     """The ``(B,)`` penalty on standardised columns by generalised cross-validation, and whether
     it is clearly better than next to none."""
     mass = problem.shards.sum(kept)[:, None, None]
@@ -31,7 +38,7 @@ def _cross_validated(problem: Problem, kept: Tensor) -> tuple[Tensor, Tensor]:
     if problem.bias:
         y = y - problem.shards.sum(y * kept[:, None])[..., None] / mass
         gram = gram - gram[:, -1:].mT * gram[:, -1:]
-    scale = positive(ls.column_variances(problem, kept)[:, None, : problem.d]).rsqrt()
+    scale = positive(scales[:, None, : problem.d]).rsqrt()
     cross = problem.rows.adjoint(y * kept[:, None])[..., : problem.d] * scale / mass
     gram = gram[:, : problem.d, : problem.d] * scale * scale.mT
     squares = problem.shards.sum(kept * ls.row_losses(y)) / mass[:, 0, 0]
@@ -66,8 +73,9 @@ def ridge_on(problem: Problem, kept: Tensor, needed: Tensor) -> Tensor:
     is 0 where held-out rows do not clearly ask for one."""
     weights = problem.exposed(kept)
     weights = weights * (problem.shards.sum(kept) / positive(problem.shards.sum(weights)))[:, None]
-    strength, clear = _cross_validated(problem, weights)
-    return (strength * (needed | clear))[:, None] * ls.column_variances(problem, weights)
+    scales = _scales(problem, weights)
+    strength, clear = _cross_validated(problem, weights, scales)
+    return (strength * (needed | clear | problem.rotated))[:, None] * scales
 
 
 def prior_variances(problem: Problem, kept: Tensor, pooled: Tensor) -> Tensor:
@@ -92,7 +100,7 @@ class Penalty(NamedTuple):
 def with_prior(problem: Problem, precision: Tensor, kept: Tensor) -> Problem:
     """The problem with a Gaussian prior of ``(B,)`` precision on each standardised coefficient."""
     strength = precision / problem.shards.sum(kept)
-    return replace(problem, l2=strength[:, None] * ls.column_variances(problem, kept))
+    return replace(problem, l2=strength[:, None] * _scales(problem, kept))
 
 
 def has_few_rows(problem: Problem) -> Tensor:
@@ -108,16 +116,16 @@ def choose_prior(problem: Problem, loss: Loss, theta: Tensor) -> Tensor:
 
     def by_evidence(problem: Problem, state: _Prior) -> _Prior:
         theta, precision = state.theta, torch.full_like(state.precision, problem.p / 16)
-        variances = ls.column_variances(problem, problem.weights)
+        variances = _scales(problem, problem.weights)
         for _ in range(5):
             fit = newton(with_prior(problem, precision, problem.weights), loss, theta, 0, 2)
             theta, spread = fit.theta, fit.factor.root.square().sum(1)
             used = (variances.sign() - precision[:, None] * variances * spread).sum(-1)
             size = (variances * theta[:, 0].square()).sum(-1)
-            precision = (used / positive(size)).clamp_min(_WEAK_PRIOR).minimum(problem.total)
+            precision = (used / positive(size)).clamp_min(WEAK_PRIOR).minimum(problem.total)
         return _Prior(precision.log2().round().exp2(), theta)
 
-    weak = _Prior(torch.full_like(problem.total, _WEAK_PRIOR), theta)
+    weak = _Prior(torch.full_like(problem.total, WEAK_PRIOR), theta)
     return loop.revise(has_few_rows(problem), by_evidence, problem, weak).precision
 
 

@@ -16,6 +16,7 @@ from .hinge import solve_hinge
 from .losses import LOSSES
 from .newton import newton
 from .penalty import choose_prior, may_need_ridge, ridge_on, with_prior
+from .row_space import penalty_scales, row_space
 
 
 class Model(NamedTuple):
@@ -45,7 +46,8 @@ class Model(NamedTuple):
 def spare_rows(problem: Problem, kept: Tensor) -> Tensor:
     """The residual degrees of freedom; a penalised wide fit is taken to leave half its rows."""
     mass = problem.shards.sum(kept)
-    return (mass - problem.p).maximum(torch.where(problem.l2[:, 0] > 0, mass / 2, 1))
+    penalised = (problem.l2[:, 0] > 0) | (problem.total < problem.p) | problem.rotated
+    return (mass - problem.p).maximum(torch.where(penalised, mass / 2, 1))
 
 
 def constant_rate(problem: Problem) -> Tensor:
@@ -66,7 +68,7 @@ def _penalised(problem: Problem, options: Options, kept: Tensor, theta: Tensor) 
     if options.loss != "squared":
         return with_prior(final, choose_prior(final, LOSSES[options.loss], theta), final.weights)
     scarce = problem.total < problem.p * (1 if options.contamination == 0 else 2)
-    doubtful = scarce | may_need_ridge(problem)
+    doubtful = scarce | may_need_ridge(problem) | problem.rotated
     if not bool(doubtful.any()):
         return final
     return replace(final, l2=choose(doubtful, ridge_on(problem, kept, scarce), final.l2))
@@ -86,7 +88,7 @@ def minimise(
     return fit.theta, fit.converged, fit.n_iter
 
 
-def _dispersion(final: Problem, loss: str, kept: Tensor, theta: Tensor) -> Tensor:
+def dispersion(final: Problem, loss: str, kept: Tensor, theta: Tensor) -> Tensor:
     """Pearson's, which for counts and shares is at least 1."""
     margins = final.margins(theta)
     squares = LOSSES[loss].slope(margins, final.y).square_() / positive(
@@ -97,12 +99,22 @@ def _dispersion(final: Problem, loss: str, kept: Tensor, theta: Tensor) -> Tenso
     return (total / spare_rows(final, kept)[:, None]).clamp_min(0 if loss == "squared" else 1)
 
 
+def uses_row_space(problem: Problem, options: Options) -> bool:
+    return options.uses_row_space(problem.n, problem.d, problem.exposure is not None)
+
+
 def fit_plain(problem: Problem, options: Options, kept: Tensor, theta: Tensor | None) -> Model:
     """The fit with row weights ``kept``; ``theta`` may be near it."""
+    if uses_row_space(problem, options):
+        scales = penalty_scales(problem, problem.exposed(kept), options.l2 is None)
+        space = row_space(problem, scales)
+        model = fit_plain(space.problem, options, kept, None)
+        l2 = model.l2[:, :1] * scales if options.l2 is None else problem.l2
+        return model._replace(theta=space.lift(model.theta), l2=l2)
     if options.loss == "poisson":
         theta = constant_rate(problem.with_weights(kept))
     theta = problem.zeros() if theta is None else theta
     final = _penalised(problem, options, kept, theta)
     theta, converged, n_iter = minimise(final, options.loss, theta)
-    variance = _dispersion(final, options.loss, kept, theta)
+    variance = dispersion(final, options.loss, kept, theta)
     return Model(theta, final.weights, final.l2, variance, converged, n_iter)

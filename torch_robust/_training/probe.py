@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from operator import length_hint
 from typing import Any, NamedTuple
 
@@ -93,15 +94,24 @@ def _tabulated(result: Fit, positions: Positions, shards: Shards) -> Fit:
         left_out = ~drawn if values.ndim == 1 else ~drawn[..., None]
         return whole.masked_fill_(left_out, absent).to(values.dtype)
 
-    labels = result.suggested_labels
+    labels, plain = result.suggested_labels, result._plain
+    if isinstance(plain, Fit):
+        plain = _tabulated(plain, positions, shards)
+    elif plain is not None:
+        plain = partial(_tabulated_plain, plain, positions, shards)
     return replace(
         result,
+        _plain=plain,
         outliers=spread(result.outliers, 0),
         poison=spread(result.poison, 0),
         scores=spread(result.scores, -torch.inf),
         weights=spread(result.weights, 0),
         suggested_labels=None if labels is None else spread(labels, -1),
     )
+
+
+def _tabulated_plain(plain: Callable[[], Fit], positions: Positions, shards: Shards) -> Fit:
+    return _tabulated(plain(), positions, shards)
 
 
 def fit_probe(

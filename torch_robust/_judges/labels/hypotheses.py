@@ -177,7 +177,8 @@ def choose_noise(rows: Scored, presumed: bool = False) -> tuple[Noise, Tensor]:
     wrong, worst = _wrong_shares(rows, flat)
     # A rare class with a weak signal looks just like noise on the other classes' labels.
     drastic = worst > 0.5
-    margin = (_UNIFORM_MARGIN * (k - 1) + _DRASTIC_MARGIN * drastic).clamp_max(_MOST_MARGIN)
+    margin = _UNIFORM_MARGIN * (k - 1) + _DRASTIC_MARGIN * drastic.to(worst.dtype)
+    margin = margin.clamp_max(_MOST_MARGIN)
     least = (_DOMINANT * errors).clamp(_LEAST_RATE, _MISFIT_RATE).masked_fill(drastic, _MISFIT_RATE)
     is_flat = ((flat.likelihood > none.likelihood + margin) & (wrong > least)) | presumed
 

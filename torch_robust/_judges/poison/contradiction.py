@@ -122,7 +122,7 @@ def _remove(scene: Scene, state: _Priced) -> _Priced:
     members, rest = _members_and_rest(scene, found)
     theta = stiff_fit(scene, rest, theta, _FLIPS)
     shares = _excess(scene, members, theta).shares * poison[..., None]
-    spill = _SPILL * found.groups.gapless[..., None]
+    spill = _SPILL * found.groups.gapless[..., None].to(shares.dtype)
 
     def more_likely_poison(problem: Problem, inside: Tensor, slots: Tensor) -> Tensor:
         labels, slots = labels_of(problem, k), slots[..., None]
@@ -158,5 +158,5 @@ def remove_contradicted(scene: Scene, found: Candidates) -> Candidates:
     counts = found.groups.members @ scene.targets.mT
     part = (counts / positive(sizes)).gather(-1, counts.argmax(-1, keepdim=True))[..., 0]
     most = torch.where(found.groups.isolation > STARK, _ALL_OF_CLASS, _MOST_OF_CLASS)
-    held = found.held & (part < most)
+    held = found.held & (part < most.to(part.dtype))
     return loop.revise(held.any(-1), _hold_out, scene, found._replace(held=held))
