@@ -16,6 +16,9 @@ from .moments import median_and_reach
 from .rows import Rows
 from .shards import Shards
 
+# Beyond these a problem leaves the cache, and is better served by products on all threads.
+_KERNEL_COLUMNS, _KERNEL_ELEMENTS = 160, 2**19
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -62,6 +65,27 @@ class Problem:
     @property
     def d(self) -> int:
         return self.rows.p - self.bias
+
+    @property
+    def fits_kernel(self) -> bool:
+        """Whether a compiled loop can take each problem whole, and is the faster way to."""
+        source = self.rows.source
+        return (
+            self.p <= _KERNEL_COLUMNS
+            and self.n * self.p <= _KERNEL_ELEMENTS
+            and self.shards.size == 1
+            and isinstance(source, Tensor)
+            and native.usable(self.y, source, self.weights, self.l2, self.offset)
+        )
+
+    def operands(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The design, the targets and the penalty, as a kernel for least squares takes them."""
+        return self.rows.operand(), self.net_y, self.l2
+
+    @property
+    def net_y(self) -> Tensor:
+        """The targets less their offset, which are the residuals of a model of zeros."""
+        return self.y if self.offset is None else self.y - self.offset[:, None]
 
     @cached_property
     def total(self) -> Tensor:

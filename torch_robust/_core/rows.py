@@ -227,6 +227,10 @@ class Rows:
             out[..., -1] = 1
         return out
 
+    def operand(self) -> Tensor:
+        """:meth:`dense`, except that the column of ones may be missing, to save a copy."""
+        return self.source if isinstance(self.source, Tensor) and self._is_ready else self.dense()
+
     def to(self, dtype: torch.dtype) -> Rows:
         """The same design, with its arithmetic in ``dtype``."""
         source = (

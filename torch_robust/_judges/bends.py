@@ -18,10 +18,11 @@ from .._core.moments import median_and_reach, weighted_mean
 from .._core.numeric import asinh, normal_quantile, positive, signs, uniform
 from .._core.problem import Problem
 from .._core.rows import Rows
+from .._ops.columns import Columns
 from .._solvers import least_squares as ls
 from .._solvers.plain import spare_rows
 from .scale import mean_square_limit
-from .start import LEAST_SD, Columns, agreeing
+from .start import LEAST_SD, agreeing
 
 _MOST_VIEWS = 48  # with more columns than this, as many random mixtures stand in for them
 _KNOTS = (-2.0, -1.0, 0.0, 1.0, 2.0, 4.0)  # of the spline, in spreads of the linear prediction

@@ -21,9 +21,10 @@ from .._core.problem import Problem
 from .._core.vectors import Vectors
 from .._input.options import CLASSIFYING, Options
 from .._input.screen import Screened
+from .._ops.columns import columns_of
+from .._ops.newton import newton
 from .._solvers import least_squares as ls
 from .._solvers.losses import LOSSES
-from .._solvers.newton import newton
 from .._solvers.plain import Model, constant_rate, fit_plain
 from ..functional._accel import phase_length, robust_accel
 from ..functional._cov_filter import QuotaFilter, filter_to_bound
@@ -33,7 +34,6 @@ from ..functional._solution import Estimate
 from .labels.judge import given_targets
 from .labels.noise import labels_of
 from .scale import mean_square_limit
-from .start import columns_of
 from .trimming import judge_quota
 from .verdict import Verdict
 

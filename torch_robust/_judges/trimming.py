@@ -13,13 +13,14 @@ from .._core.numeric import normal_quantile, positive
 from .._core.problem import Problem
 from .._input.options import Options
 from .._input.screen import Screened, Units
+from .._ops.columns import columns_of
+from .._ops.crr import run_crr
 from .._solvers.plain import spare_rows
-from ..functional._crr import run_crr
 from ..functional._solution import Estimate
 from ..functional._torrent import multistart_torrent, switch_for
 from ..functional._torrent_hd import largest, restrict, run_torrent_hd
 from . import scale
-from .start import columns_of, search_penalty
+from .start import search_penalty
 from .verdict import Verdict
 
 MOST_SPARSE = 0.68  # the corrupt share that Torrent-HD can survive
@@ -76,7 +77,7 @@ def trim(problem: Problem, options: Options) -> Trimmed:
         problem = replace(problem, l2=search_penalty(sample, columns_of(sample)))
     tol = 1e-2 if rate is None else 1e-6  # without a given rate the answer is only a start
     if options.method == "crr":
-        return Trimmed(run_crr(problem, lambda part, losses: part.keep(losses, rate), tol=tol))
+        return Trimmed(run_crr(problem, rate, tol=tol))
     small = 2 * problem.p <= problem.n <= _SMALL and problem.p <= _MOST_PARAMETERS
     switch = switch_for(options.method.removeprefix("torrent_"), p=problem.p)
     return Trimmed(multistart_torrent(problem, rate, switch, _RANDOM_STARTS * small, tol=tol**1.5))

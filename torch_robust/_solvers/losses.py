@@ -5,19 +5,10 @@ Binary targets are 0 or 1.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-_LARGEST_LOG_RATE = 60.0  # exp of this, summed over rows, is finite in float32
-
-
-class Loss(NamedTuple):
-    value: Callable[[Tensor, Tensor], Tensor]
-    slope: Callable[[Tensor, Tensor], Tensor]
-    curvature: Callable[[Tensor], Tensor]
+from .._ops.newton import LARGEST_LOG_RATE, Loss
 
 
 def signed(margin: Tensor, y: Tensor) -> Tensor:
@@ -26,7 +17,7 @@ def signed(margin: Tensor, y: Tensor) -> Tensor:
 
 
 def rate(margin: Tensor) -> Tensor:
-    return margin.clamp_max(_LARGEST_LOG_RATE).exp()
+    return margin.clamp_max(LARGEST_LOG_RATE).exp()
 
 
 def _logistic(margin: Tensor, y: Tensor) -> Tensor:
@@ -40,17 +31,17 @@ def _logistic_curvature(margin: Tensor) -> Tensor:
 
 
 def _half_poisson_deviance(margin: Tensor, y: Tensor) -> Tensor:
-    margin = margin.clamp_max(_LARGEST_LOG_RATE)
+    margin = margin.clamp_max(LARGEST_LOG_RATE)
     return margin.exp() - y * (margin + 1) + torch.xlogy(y, y)
 
 
 LOSSES = {
     "squared": Loss(lambda m, y: (m - y).square() / 2, lambda m, y: m - y, torch.ones_like),
-    "logistic": Loss(_logistic, lambda m, y: torch.sigmoid(m) - y, _logistic_curvature),
+    "logistic": Loss(_logistic, lambda m, y: torch.sigmoid(m) - y, _logistic_curvature, "logistic"),
     "hinge": Loss(
         lambda m, y: (1 - signed(m, y)).clamp_min(0),
         lambda m, y: (1 - 2 * y) * (signed(m, y) < 1),
         torch.zeros_like,
     ),
-    "poisson": Loss(_half_poisson_deviance, lambda m, y: rate(m) - y, rate),
+    "poisson": Loss(_half_poisson_deviance, lambda m, y: rate(m) - y, rate, "poisson"),
 }

@@ -12,9 +12,9 @@ from .._core import loop
 from .._core.linalg import factorize
 from .._core.numeric import choose, positive
 from .._core.problem import Problem
+from .._ops.newton import newton
 from . import least_squares as ls
 from .losses import Loss
-from .newton import newton
 
 WEAK_PRIOR = 0.125  # precision of each standardised coefficient where the rows are plenty
 _CLEAR_GAIN, _CLEAR_NATS = 0.1, 10.0  # in the log of the held-out error, and in likelihood

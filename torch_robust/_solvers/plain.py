@@ -11,10 +11,10 @@ from torch import Tensor
 from .._core.numeric import choose, positive
 from .._core.problem import Problem
 from .._input.options import Options
+from .._ops.newton import newton
 from . import least_squares as ls
 from .hinge import solve_hinge
 from .losses import LOSSES
-from .newton import newton
 from .penalty import choose_prior, may_need_ridge, ridge_on, with_prior
 from .row_space import penalty_scales, row_space
 

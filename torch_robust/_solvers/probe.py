@@ -17,10 +17,10 @@ from .._core import loop
 from .._core.linalg import diagonal_factor, factorize
 from .._core.numeric import positive
 from .._core.problem import Problem
+from .._ops.newton import newton
 from .folds import FOLDS
 from .least_squares import column_variances
 from .losses import LOSSES
-from .newton import newton
 from .penalty import Penalty
 from .softmax import Labels, fit_softmax, logits_of
 

@@ -16,10 +16,10 @@ from .._core import loop
 from .._core.linalg import Factor, diagonal_factor
 from .._core.numeric import eps
 from .._core.problem import Problem
+from .._ops.newton import penalty
 from .lbfgs import lbfgs
 from .least_squares import descent
 from .losses import signed
-from .newton import penalty
 
 _CORNER = 0.25  # its width, in margins
 _ROUNDS, _STEPS = 200, 25

@@ -11,7 +11,7 @@ from .._core.batch import Layout, algorithm
 from .._core.lags import lag_problem
 from .._core.moments import median_and_spread
 from .._core.problem import Problem
-from ._crr import run_crr
+from .._ops.crr import run_thresholding
 from ._solution import Estimate, Solution, publish
 
 
@@ -26,7 +26,7 @@ def run_crtse(problem: Problem, groups: int, max_iter: int = 1000, tol: float = 
         kept = sums.le_(least_kept)[..., None].expand(-1, -1, order).flatten(1)
         return problem.weights * kept[:, : problem.n]
 
-    return run_crr(problem, threshold, max_iter, tol)
+    return run_thresholding(problem, threshold, max_iter, tol)
 
 
 @algorithm

@@ -7,15 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._core.batch import Layout, split
-
-
-class Estimate(NamedTuple):
-    """A solver's answer on the flat batch."""
-
-    theta: Tensor
-    weights: Tensor
-    converged: Tensor
-    n_iter: Tensor
+from .._ops.estimate import Estimate
 
 
 class Solution(NamedTuple):

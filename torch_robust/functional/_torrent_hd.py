@@ -15,7 +15,8 @@ from .._core.batch import algorithm, check_fraction, pose
 from .._core.numeric import eps, positive
 from .._core.problem import Problem
 from .._core.select import quantile
-from .._solvers import least_squares as ls
+from .._ops import least_squares as ls
+from .._solvers.least_squares import column_variances, solve
 from ._solution import Estimate, Solution, publish
 from ._torrent import trimmed_objective
 
@@ -65,9 +66,9 @@ def _pursue(problem: Problem, theta: Tensor, kept: Tensor, spread: Tensor, spars
     descent = ls.descent(problem, theta, problem.residuals(theta), kept, problem.ridge(kept))
     promise = torch.where(theta != 0, math.inf, descent / spread)
     index = largest(problem, promise, 2 * sparsity)
-    theta = expand(problem, index, ls.solve(restrict(problem, index), kept, steps=1))
+    theta = expand(problem, index, solve(restrict(problem, index), kept, steps=1))
     index = largest(problem, theta * spread, sparsity)
-    return expand(problem, index, ls.solve(restrict(problem, index), kept))
+    return expand(problem, index, solve(restrict(problem, index), kept))
 
 
 def _follow_path(
@@ -98,7 +99,7 @@ def _follow_path(
     if problem.bias:
         theta[..., -1] = quantile(problem.y, problem.weights[:, None], 0.5, problem.shards)
     kept = problem.keep(ls.row_losses(problem.residuals(theta)), contamination * path.trimming)
-    spread = positive(ls.column_variances(problem, kept)).sqrt()[:, None]
+    spread = positive(column_variances(problem, kept)).sqrt()[:, None]
     state = _State(theta, kept, torch.full_like(problem.total, math.inf), spread)
     state, converged, n_iter = loop.iterate(step, problem, state, max_iter)
     return Estimate(state.theta, state.kept, converged, n_iter)

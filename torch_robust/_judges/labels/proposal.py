@@ -14,10 +14,10 @@ from ..._core.numeric import signs
 from ..._core.problem import Problem
 from ..._core.rows import Rows
 from ..._input.options import Options
+from ..._ops.columns import Columns, columns_of
 from ..._solvers.folds import cells_of, folds_of
 from ..poison.backdoor import beyond, find_triggers
 from ..poison.labels import poisoned_labels
-from ..start import Columns, columns_of
 from . import noise
 from .classes import Classes, Standard, standardized_classes
 from .funnels import undo_funnels

@@ -10,11 +10,11 @@ from ..._core.linalg import factorize
 from ..._core.numeric import positive
 from ..._core.rows import Rows
 from ..._core.vectors import Vectors
+from ..._ops.columns import columns_of
 from ...functional._cov_filter import QuotaFilter
 from ..labels.classes import Classes, standard_of
 from ..poison.backdoor import find_triggers
 from ..poison.labels import poisoned_labels
-from ..start import columns_of
 from .chances import rows_per_block
 from .sample import subsample
 

@@ -6,8 +6,8 @@ import torch
 
 from ..._core import loop
 from ..._core.problem import Problem
+from ..._ops.columns import Columns
 from ..labels import noise
-from ..start import Columns
 from .contradiction import remove_contradicted
 from .overlap import remove_overlapping
 from .search import Candidates, Poison, Scene, find_poison

@@ -18,8 +18,8 @@ from ..._core import loop
 from ..._core.problem import Problem
 from ..._core.rows import Rows
 from ..._core.sparse import standardized
+from ..._ops.columns import Columns
 from ..._solvers.folds import cells_of
-from ..start import Columns
 from .groups import LEAST_SHARE, MINORITY, Cloud, Groups, Regions, distinct, grow
 from .suspects import Suspects, filter_rows
 

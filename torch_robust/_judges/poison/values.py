@@ -12,10 +12,11 @@ from ..._core.moments import weighted_mean
 from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._core.select import quantile
+from ..._ops.columns import Columns
 from ..._solvers import least_squares as ls
 from ..bends import bend_of, bends_for
 from ..scale import as_student
-from ..start import WILD, Columns, agreeing, robust_start
+from ..start import WILD, agreeing, robust_start
 from .search import Candidates, Poison, Scene, find_poison, is_costly, with_poison
 
 _WILD = 10.0  # spreads of the targets, at which the filter sees them clipped

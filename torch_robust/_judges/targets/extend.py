@@ -14,8 +14,8 @@ from torch import Tensor
 from ..._core import loop
 from ..._core.problem import Problem
 from ..._core.rows import block_size
+from ..._ops.columns import Columns
 from ..bends import Bends
-from ..start import Columns
 from . import corruption
 from .centre import Trend, next_pull, refit, row_odds
 from .corruption import Rates

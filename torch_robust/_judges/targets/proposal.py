@@ -8,8 +8,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._core.problem import Problem
+from ..._ops.columns import Columns, columns_of
 from ..poison.values import poisoned_values
-from ..start import Columns, columns_of, robust_start, search_penalty
+from ..start import robust_start, search_penalty
 from .noise import Noise
 
 

@@ -1,6 +1,8 @@
 // One problem's part of a tensor, with any strides, and copies between it and working storage.
 #pragma once
 
+#include <stdexcept>
+
 #include "storage.h"
 
 namespace robust {
@@ -89,6 +91,15 @@ Matrix<T> load_design(In<T, 2> x, bool ones = false, Index spare = 0) {
   }
   if (ones) std::fill_n(result[d].data, n, T(1));
   return result;
+}
+
+// The design of `Rows.operand`, which has p columns or lacks only its last, of ones.
+template <class T>
+Matrix<T> load_design_of_width(In<T, 2> x, Index p) {
+  if (p != x.size(1) && p != x.size(1) + 1) {
+    throw std::invalid_argument("the design and the parameters differ in width");
+  }
+  return load_design(x, p > x.size(1));
 }
 
 }  // namespace robust

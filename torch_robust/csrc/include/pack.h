@@ -188,6 +188,13 @@ ALWAYS_INLINE T square(T value) {
   return value * value;
 }
 
+// `value` raised just enough that it, and its square, can be divided by.
+template <class T, class = std::enable_if_t<std::is_floating_point_v<T>>>
+ALWAYS_INLINE T positive(T value) {
+  const T least = std::sqrt(std::numeric_limits<T>::min());
+  return value < least ? least : value;
+}
+
 // torch.where. Either choice may be a number.
 template <class T>
 ALWAYS_INLINE Pack<T> select(Mask<T> mask, std::common_type_t<Pack<T>> yes,

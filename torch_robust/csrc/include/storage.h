@@ -167,6 +167,13 @@ Vector<T> copy_of(Span<T> values) {
   return vector_of<T>(values.size, [=](Index i) { return values.pack(i); });
 }
 
+template <class T>
+Matrix<T> copy_of(Columns<T> values) {
+  Matrix<T> result(values.rows, values.columns, kUncleared);
+  for (Index j = 0; j < values.columns; ++j) copy(values[j], result[j]);
+  return result;
+}
+
 // A copy in another precision.
 template <class To, class From>
 Vector<To> converted(Span<From> values) {

@@ -1,17 +1,35 @@
-"""Damped Newton's method for a smooth loss with one output."""
+"""Damped Newton's method for a smooth loss with one output.
+
+The objective is ``sum_i w_i loss(x_i' theta + offset_i, y_i) + sum(w) sum_j l2_j theta_j^2 / 2``.
+A step that raises it is refused, and the next is an eighth as long.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core import loop
+from .._core import loop, native
 from .._core.linalg import Factor
 from .._core.numeric import choose, eps
 from .._core.problem import Problem
-from .losses import Loss
+
+LARGEST_LOG_RATE = 60.0  # exp of this, summed over rows, is finite in float32
+
+
+class Loss(NamedTuple):
+    """Functions of a margin and a target: the loss, and its two derivatives in the margin.
+
+    ``family`` names the losses that the kernel has too, ``"logistic"`` and ``"poisson"``.
+    """
+
+    value: Callable[[Tensor, Tensor], Tensor]
+    slope: Callable[[Tensor, Tensor], Tensor]
+    curvature: Callable[[Tensor], Tensor]
+    family: str | None = None
 
 
 class Optimum(NamedTuple):
@@ -28,29 +46,31 @@ class Optimum(NamedTuple):
 
 def penalty(problem: Problem, theta: Tensor) -> Tensor:
     """The penalty on the scale of a sum over the rows."""
-    return theta.square().mul_(problem.whole_ridge[:, None]).sum((1, 2)).div_(2)
+    return (problem.whole_ridge[:, None] * theta.square()).sum((1, 2)) / 2
 
 
 def newton(
     problem: Problem, loss: Loss, theta: Tensor, tol: float = 1e-10, max_iter: int = 100
 ) -> Optimum:
     """Minimise from ``theta``, until a step promises less than ``tol`` per row."""
+    if loss.family and problem.fits_kernel and native.usable(theta):
+        return _compiled(problem, loss, theta, tol, max_iter)
 
     def objective(problem: Problem, theta: Tensor, margins: Tensor) -> Tensor:
         losses = loss.value(margins, problem.y)[:, 0]
-        return problem.shards.sum(losses.mul_(problem.weights)) + penalty(problem, theta)
+        return problem.shards.sum(problem.weights * losses) + penalty(problem, theta)
 
     def step(problem: Problem, old: Optimum, _: int) -> tuple[Optimum, loop.Progress]:
         weights, ridge = problem.weights, problem.whole_ridge
-        curvature = loss.curvature(old.margins[:, 0]).mul_(weights)
+        curvature = weights * loss.curvature(old.margins[:, 0])
         factor = problem.factor(problem.rows.gram(curvature), ridge)
-        slopes = loss.slope(old.margins, problem.y).mul_(weights[:, None])
-        gradient = problem.rows.adjoint(slopes).addcmul_(ridge[:, None], old.theta)
+        slopes = weights[:, None] * loss.slope(old.margins, problem.y)
+        gradient = problem.rows.adjoint(slopes) + ridge[:, None] * old.theta
         direction = factor.solve(gradient)
-        theta = old.theta.addcmul(old.damping[:, None, None], direction, value=-1)
+        theta = old.theta - old.damping[:, None, None] * direction
         margins = problem.margins(theta)
         value = objective(problem, theta, margins)
-        rounding = (old.objective + problem.total).mul_(64 * eps(value))
+        rounding = 64 * eps(value) * (old.objective + problem.total)
         rise, promise = value - old.objective, (gradient * direction).sum((1, 2))
         better, done = rise <= rounding, promise <= max(tol, 164 * eps(value) ** 2) * problem.total
         done |= (promise <= rounding) & ~(rise < 0)
@@ -59,7 +79,7 @@ def newton(
             margins=choose(better, margins, old.margins),
             objective=torch.where(better, value, old.objective),
             factor=factor,
-            damping=torch.where(better, (4 * old.damping).clamp_max_(1), old.damping / 8),
+            damping=torch.where(better, (4 * old.damping).clamp_max(1), old.damping / 8),
         )
         return new, loop.Progress(done)
 
@@ -69,3 +89,13 @@ def newton(
     start = Optimum(theta, margins, objective(problem, theta, margins), unset, one, one, one)
     result, converged, n_iter = loop.iterate(step, problem, start, max_iter)
     return result._replace(converged=converged, n_iter=n_iter)
+
+
+def _compiled(problem: Problem, loss: Loss, start: Tensor, tol: float, max_iter: int) -> Optimum:
+    data = problem.rows.operand(), problem.y[:, 0], problem.weights, problem.offset
+    settings = loss.family == "poisson", LARGEST_LOG_RATE, max_iter, tol
+    theta, margins, objective, root, damping, converged, n_iter = native.run(
+        "newton", *data, problem.whole_ridge, start[:, 0], *settings
+    )
+    factor = Factor(root.mT)
+    return Optimum(theta[:, None], margins[:, None], objective, factor, damping, converged, n_iter)
