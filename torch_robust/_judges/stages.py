@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from .._core.problem import Problem
-from .._input.options import TRIMMING, Options
+from .._input.options import CLASSIFYING, TRIMMING, Options
 from .._input.screen import Screened
 from .._solvers.classifier import fit_classifier
 from .._solvers.plain import Model, fit_plain
@@ -16,9 +16,8 @@ from ..functional._torrent_hd import expand
 from . import filtered, trimming
 from .labels import proposal as labels
 from .labels.judge import judge_labels, unjudged
-from .targets import counts, proposal, shares, values
-from .targets.judge import judge_targets
-from .targets.noise import Noise
+from .values import proposal
+from .values.judge import judge_values
 from .verdict import Verdict, all_clean
 
 
@@ -34,25 +33,19 @@ class Start(NamedTuple):
     automatic: Verdict | None = None
 
 
-def _noise(problem: Problem, loss: str) -> Noise | None:
-    """The model of the clean targets, unless they are labels."""
-    if loss == "logistic" and problem.exposure is not None:
-        return shares
-    families: dict[str, Noise] = {"squared": values, "poisson": counts}
-    return families.get(loss)
-
-
-def _as_judged(problem: Problem, noise: Noise) -> Problem:
-    return counts.in_whole_units(problem) if noise is counts else problem
+def _has_labels(problem: Problem, loss: str) -> bool:
+    """Under the logistic loss, targets with an exposure are shares of that many trials."""
+    return loss in CLASSIFYING and problem.exposure is None
 
 
 def _trimmed_start(screened: Screened, options: Options) -> Start:
     estimate, support = trimming.trim(screened.problem, options)
     if options.contamination is not None:
         return Start(None, estimate, support)
-    rows = proposal.subsample(values, trimming.narrowed(screened, support)[0])
+    problem = trimming.narrowed(screened, support)[0]
+    rows = proposal.propose(problem, options.loss, estimate.theta)
     rows = rows if support is None else rows._replace(most=trimming.MOST_SPARSE)
-    return Start(rows._replace(theta=estimate.theta), estimate, support)
+    return Start(rows, estimate, support)
 
 
 def _filtered_start(screened: Screened, options: Options, first: Start) -> Start:
@@ -73,10 +66,10 @@ def start(screened: Screened, options: Options) -> Start:
         return Start()
     if options.method in TRIMMING:
         return _trimmed_start(screened, options)
-    if noise := _noise(problem, options.loss):
-        automatic = Start(proposal.propose(noise, _as_judged(problem, noise)))
-    else:
+    if _has_labels(problem, options.loss):
         automatic = Start(labels.propose(problem, options))
+    else:
+        automatic = Start(proposal.propose(problem, options.loss))
     return automatic if options.method == "auto" else _filtered_start(screened, options, automatic)
 
 
@@ -84,13 +77,12 @@ def judge(screened: Screened, options: Options, start: Start) -> Verdict:
     if start.estimate is not None and start.automatic is not None:
         return filtered.verdict_of(screened, options, start.estimate, start.automatic)
     (problem, units), bound = trimming.narrowed(screened, start.support), options.contamination
-    noise = _noise(problem, options.loss)
     if isinstance(start.proposal, labels.Proposal):
         verdict = judge_labels(screened, options, start.proposal)
-    elif noise is None:
+    elif _has_labels(problem, options.loss):
         verdict = unjudged(screened, options)
     elif isinstance(start.proposal, proposal.Proposal):
-        verdict = judge_targets(noise, _as_judged(problem, noise), start.proposal, units, bound)
+        verdict = judge_values(problem, options.loss, start.proposal, units, bound)
     elif start.estimate is not None:
         verdict = trimming.judge_quota(problem, units, start.estimate)
     else:
@@ -98,7 +90,7 @@ def judge(screened: Screened, options: Options, start: Start) -> Verdict:
     if start.estimate is None:
         return verdict
     # Without a given rate, trimming is only a start, and need not have converged.
-    converged = start.estimate.converged if start.proposal is None else None
+    converged = start.estimate.converged if start.proposal is None else verdict.converged
     return verdict._replace(
         support=start.support, n_iter=start.estimate.n_iter, converged=converged
     )

@@ -1,1 +1,0 @@
-"""Which real values, counts or shares are wrong."""

@@ -1,0 +1,77 @@
+"""The start for real values, counts and shares: a robust fit of a sample, without its poison."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._core.problem import Problem
+from ..._ops.ties import Limits, Ties, ties_of
+from ..._ops.columns import Columns, columns_of
+from ..poison.values import poisoned_values
+from ..start import robust_start, search_penalty
+from .families import less_offset, transformed
+
+_SAMPLE, _ROWS_PER_PARAMETER = 3000, 10  # the larger of the two sizes is drawn
+_ATOMS = Limits(count=4, least_rows=4, least_share=0.02, excess=8)
+
+
+class Proposal(NamedTuple):
+    """What the judge starts from.
+
+    Attributes:
+        whole: all rows, with transformed targets. Poison and zero counts have weight 0.
+        sample: the same for rows in memory, with the judge's own penalty.
+        present: ``(B, m)`` weights of the sample, with those of the zero counts.
+        columns: of the sample.
+        ties: of the sample, whose first dimension runs over problems and then over outputs.
+        theta: a robust fit of the sample.
+        poison: ``(B, n)`` bool, for all rows.
+        most: the largest corrupt share.
+    """
+
+    whole: Problem
+    sample: Problem
+    present: Tensor
+    columns: Columns
+    ties: Ties
+    theta: Tensor
+    poison: Tensor
+    most: float = 0.5
+
+
+def sample_of(problem: Problem, p: int) -> Problem:
+    """The same rows of any problem with the same weights, for a fit of ``p`` parameters."""
+    return problem.sample(max(_SAMPLE, _ROWS_PER_PARAMETER * p))
+
+
+def on_atoms(y: Tensor, ties: Ties) -> Tensor:
+    """Whether each of the ``(B, k, n)`` targets is an atom."""
+    return (y.flatten(0, 1)[:, None] == ties.atoms[..., None]).any(1).view_as(y)
+
+
+def propose(problem: Problem, loss: str, theta: Tensor | None = None) -> Proposal:
+    """With a named method's ``theta``, neither poison nor a start is sought."""
+    whole = transformed(problem, loss)
+    sample = sample_of(whole, problem.p)
+    columns = columns_of(sample)
+    sample = replace(sample, l2=search_penalty(less_offset(sample), columns))
+    poison, present = problem.weights < 0, sample.weights
+    if theta is None:
+        found = poisoned_values(less_offset(whole), less_offset(sample), columns)
+        poison, present = found.of_whole, present * ~found.of_sample
+    weights, of_whole = present, problem.weights * ~poison
+    if loss == "poisson":
+        weights = weights * (sample_of(problem.bare(), problem.p).y[:, 0] > 0)
+        of_whole = of_whole * (problem.y[:, 0] > 0)
+    whole, sample = whole.with_weights(of_whole), sample.with_weights(weights)
+
+    ties = ties_of(
+        sample.y.flatten(0, 1), weights[:, None].expand_as(sample.y).flatten(0, 1), _ATOMS
+    )
+    if theta is None:  # trimming would take an atom for the model, with a few rows that lie near it
+        others = sample.with_weights(weights * ~on_atoms(sample.y, ties).all(1))
+        theta = robust_start(less_offset(others), columns)
+    return Proposal(whole, sample, present, columns, ties, theta, poison)
