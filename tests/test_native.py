@@ -100,7 +100,7 @@ def test_arguments_are_checked_before_a_kernel_sees_them():
         ((x, y, y[:, :4], ridge), ValueError, r"y has shape \(2, 4\)"),
         ((x, y, y[0], ridge), ValueError, r"y has shape \(5,\)"),
         ((x, randn(3, 5), y, ridge), ValueError, r"weights has shape \(3, 5\)"),
-        ((x, y.float(), y, ridge), TypeError, "weights must be a CPU tensor of torch.float64"),
+        ((x, y.float(), y, ridge), TypeError, "weights has dtype torch.float32"),
         ((x, y.to("meta"), y, ridge), TypeError, "on meta"),
         ((x, None, y, ridge), TypeError, "but is None"),
         ((x, y, y), TypeError, "takes x, weights, y, settings"),

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from . import native
 from .numeric import choose, signs, unit, widest
 
 _JITTER = {torch.float32: 2e-6, torch.float64: 1e-13}
+_KERNEL_COLUMNS = 600  # beyond which LAPACK on all threads is faster
 _PROBES, _POWER_STEPS = 4, 30  # within a few percent
 
 
@@ -44,6 +46,9 @@ def diagonal_factor(diagonal: Tensor) -> Factor:
 def factorize(gram: Tensor, ridge: Tensor | None = None, rough: bool = False) -> Factor:
     """Factor ``gram + diag(ridge)``. ``rough`` says that it was formed in float32."""
     jitter, p = _JITTER[torch.float32 if rough else gram.dtype], gram.shape[-1]
+    if gram.ndim == 3 and p <= _KERNEL_COLUMNS and native.usable(gram, ridge):
+        ridge = None if ridge is None else ridge.to(gram.dtype).expand(len(gram), p)
+        return Factor(native.run("factorize", gram, ridge, jitter)[0].mT)
     matrix = gram.to(widest(gram.device), copy=True)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
     if ridge is not None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import importlib
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
 _REAL = (torch.float32, torch.float64)
+_CPU = torch.device("cpu")
 _PLAIN = (Tensor, torch.nn.Parameter)
 _WORTH_THREADS = 2048  # elements in the largest tensor of a call
 
@@ -49,6 +50,11 @@ def native_available() -> bool:
     was set before it was imported. Plain torch then computes the same, more slowly.
     """
     return _module is not None
+
+
+def has_wide_vectors() -> bool:
+    """Whether the kernels in use have AVX2 or better, without which BLAS multiplies faster."""
+    return _module is not None and not _module.__name__.endswith("baseline")
 
 
 @contextmanager
@@ -117,21 +123,40 @@ def _parameters(module: ModuleType, kernel: str) -> tuple[list[_Parameter], list
     return inputs, outputs
 
 
-def _check(kernel: str, parameter: _Parameter, value: Any, twice: bool, sizes: dict) -> None:
-    """Raise unless the tensor suits ``parameter`` and the ``sizes`` so far, which it adds to."""
-    name, dtype = f"{kernel}: {parameter.name}", parameter.dtypes[twice]
-    if not (isinstance(value, Tensor) and value.is_cpu and value.dtype is dtype):
-        found = f"{value.dtype} on {value.device}" if isinstance(value, Tensor) else repr(value)
-        raise TypeError(f"{name} must be a CPU tensor of {dtype}, but is {found}")
-    shape = value.shape
-    fits = len(shape) == len(parameter.shape) + 1
-    if fits and shape[0] != 1:
-        fits = sizes.setdefault("batch", shape[0]) == shape[0]
-    for symbol, size in zip(parameter.shape, shape[1:], strict=False):
-        fits &= size == (int(symbol) if symbol.isdigit() else sizes.setdefault(symbol, size))
-    if not fits:
-        wanted = ", ".join(("batch", *parameter.shape))
-        raise ValueError(f"{name} has shape {tuple(shape)}, but must be ({wanted}) with {sizes}")
+class _Plan(NamedTuple):
+    """What follows from the shapes and dtypes of a call."""
+
+    in_double: bool
+    batch: int
+    worth_threads: bool
+    outputs: list[tuple[tuple[int, ...], torch.dtype | None]]
+
+
+@lru_cache(maxsize=4096)
+def _plan(module: ModuleType, kernel: str, forms: tuple[Any, ...]) -> _Plan:
+    """Check a call. A tensor's form is its dtype and its shape, and an integer's is its value."""
+    inputs, outputs = _parameters(module, kernel)
+    given = [(p, form) for p, form in zip(inputs, forms, strict=True) if form is not None]
+    sizes = {p.name: form for p, form in given if p.role == "number"}
+    tensors = [(p, *form) for p, form in given if p.role == "input"]
+    in_double = next(
+        (dtype is torch.float64 for p, dtype, _ in tensors if p.dtypes == _REAL), False
+    )
+
+    def size_of(symbol: str) -> int:
+        return int(symbol) if symbol.isdigit() else sizes[symbol]
+
+    for parameter, dtype, shape in tensors:
+        name, symbols = f"{kernel}: {parameter.name}", ("batch", *parameter.shape)
+        if dtype is not parameter.dtypes[in_double]:
+            raise TypeError(f"{name} has dtype {dtype}, but must be {parameter.dtypes[in_double]}")
+        pairs = list(zip(symbols, shape, strict=False))[shape[:1] == (1,) :]
+        sizes = dict(pairs) | sizes
+        if len(shape) != len(symbols) or any(size != size_of(symbol) for symbol, size in pairs):
+            raise ValueError(f"{name} has shape {tuple(shape)}, but must be {symbols} with {sizes}")
+    batch, largest = sizes.get("batch", 1), max(shape.numel() for *_, shape in tensors)
+    results = [((batch, *map(size_of, p.shape)), p.dtypes[in_double]) for p in outputs]
+    return _Plan(in_double, batch, largest >= _WORTH_THREADS, results)
 
 
 def run(kernel: str, *arguments: Any) -> tuple[Tensor, ...]:
@@ -143,36 +168,28 @@ def run(kernel: str, *arguments: Any) -> tuple[Tensor, ...]:
     """
     if _module is None:
         raise RuntimeError("the kernels are not in use; ask usable() first")
-    inputs, outputs = _parameters(_module, kernel)
+    inputs = _parameters(_module, kernel)[0]
     if len(arguments) != len(inputs):
         raise TypeError(f"{kernel} takes {', '.join(parameter.name for parameter in inputs)}")
-    pairs = list(zip(inputs, arguments, strict=True))
-    sizes = {p.name: int(v) for p, v in pairs if p.role == "number" and p.dtypes[0] is torch.int64}
-    real = (v for p, v in pairs if p.role == "input" and p.dtypes == _REAL and v is not None)
-    twice = getattr(next(real, None), "dtype", None) is torch.float64
     values: list[Any] = []
-    largest = 0
-    for parameter, value in pairs:
-        if parameter.role == "number":
-            values.append(float(value))
-        elif parameter.role == "settings":
-            named = value if isinstance(value, Mapping) else value._asdict()
-            values.append({name: float(number) for name, number in named.items()})
-        elif value is None and parameter.optional:
-            values.append(None)
-        else:
-            _check(kernel, parameter, value, twice, sizes)
-            largest = max(largest, value.numel())
-            values.append(to_dlpack(value.resolve_neg() if value.is_neg() else value))
-    batch = sizes.get("batch", 1)
-    results = tuple(
-        torch.empty(
-            (batch, *(int(size) if size.isdigit() else sizes[size] for size in output.shape)),
-            dtype=output.dtypes[twice],
-            device="cpu",
-        )
-        for output in outputs
-    )
-    threads = torch.get_num_threads() if largest >= _WORTH_THREADS else 1
-    _module.run(kernel, twice, batch, threads, [*values, *map(to_dlpack, results)])
+    forms: list[Any] = []
+    for (name, role, _, optional, dtypes), value in zip(inputs, arguments, strict=True):
+        form: Any = None
+        if role == "number":
+            form, value = int(value) if dtypes[0] is torch.int64 else None, float(value)
+        elif role == "settings":
+            named = value._asdict() if hasattr(value, "_asdict") else value
+            value = {key: float(number) for key, number in named.items()}
+        elif isinstance(value, Tensor) and value.is_cpu:
+            form = value.dtype, value.shape
+            value = to_dlpack(value.resolve_neg() if value.is_neg() else value)
+        elif not (optional and value is None):
+            found = f"on {value.device}" if isinstance(value, Tensor) else repr(value)
+            raise TypeError(f"{kernel}: {name} must be a tensor on the CPU, but is {found}")
+        values.append(value)
+        forms.append(form)
+    in_double, batch, worth_threads, outputs = _plan(_module, kernel, tuple(forms))
+    results = tuple(torch.empty(shape, dtype=dtype, device=_CPU) for shape, dtype in outputs)
+    threads = torch.get_num_threads() if worth_threads else 1
+    _module.run(kernel, in_double, batch, threads, [*values, *map(to_dlpack, results)])
     return results

@@ -13,9 +13,16 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
+from . import native
+from .products import Products
 from .shards import LOCAL, Shards
 
 _PANEL = 128  # columns of a wide Gram matrix that are formed at a time
+NARROW = 32  # columns; so few are multiplied faster when each is contiguous
+# Kernels beat BLAS at Gram matrices up to this many columns, and at passes with a few vectors over
+# long rows that do not fit in cache.
+_KERNEL_COLUMNS = 1100
+_PASS_VECTORS, _PASS_COLUMNS, _PASS_ELEMENTS = 8, 24, 2**18
 
 
 def block_size(device: torch.device) -> int:
@@ -79,6 +86,28 @@ class Rows:
     def _gram_dtype(self) -> torch.dtype:
         return torch.float32 if self.rough else self.dtype
 
+    def _products(self, *operands: Tensor) -> Products | None:
+        """The kernels' view of the design, if they can multiply it with the ``(B, ...)`` operands."""
+        source, parts = self.source, (self.scale, self.shift, *operands)
+        if not (isinstance(source, Tensor) and native.usable(source, self.unusable, *parts)):
+            return None
+        alike = all(
+            part is None or (part.dtype == self.dtype and len(part) in (1, self.batch))
+            for part in (source, *parts)
+        )
+        if alike and native.has_wide_vectors() and source.numel() and self.p <= _KERNEL_COLUMNS:
+            return Products(source, self.scale, self.shift, self.unusable, self.p)
+        return None
+
+    def _pass(self, vectors: Tensor) -> Products | None:
+        """:meth:`_products`, where they also pay for one pass with ``(B, k, ...)`` vectors."""
+        _, n, d = self.source.shape
+        long = d >= _PASS_COLUMNS and n * d >= _PASS_ELEMENTS
+        if long and vectors.ndim == 3 and vectors.shape[1] <= _PASS_VECTORS:
+            products = self._products(vectors)
+            return products if products and products.source.stride(2) == 1 else None
+        return None
+
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(self.batch, *shape, dtype=self.dtype, device=self.source.device)
 
@@ -105,12 +134,16 @@ class Rows:
 
     def forward(self, theta: Tensor) -> Tensor:
         """``theta @ X.T``: ``(B, k, p)`` to ``(B, k, n)``."""
+        if products := self._pass(theta):
+            return products.forward(theta)
         coef = theta[..., :-1] if self.ones else theta
         out = self.per_row(lambda block: _project(coef, block), theta.shape[1], whole=True)
         return out.add_(theta[..., -1:]) if self.ones else out
 
     def adjoint(self, values: Tensor) -> Tensor:
         """``values @ X`` over all rows: ``(B, k, n)`` to ``(B, k, p)``."""
+        if products := self._pass(values):
+            return self.shards.add(products.adjoint(values))
         parts = (_combine(values[..., span], block) for span, block in self.blocks(whole=True))
         total = self._sum(parts, values.shape[1], self.source.shape[2])
         if self.ones:
@@ -119,6 +152,8 @@ class Rows:
 
     def gram(self, weights: Tensor) -> Tensor:
         """``X.T @ diag(weights) @ X`` over all rows: ``(B, p, p)``."""
+        if products := self._products(weights):
+            return self.shards.add(products.gram(weights, self.rough))
         dtype = self._gram_dtype
         parts = (
             _gram(block.to(dtype), weights[:, None, span].to(dtype), self.ones).to(self.dtype)
@@ -128,6 +163,8 @@ class Rows:
 
     def gram_of_few(self, weights: Tensor, count: int) -> Tensor:
         """:meth:`gram` for weights with at most ``count`` non-zero entries per problem."""
+        if self.p > 32 and self._products(weights):  # the kernel skips rows without weight
+            return self.gram(weights)
         index = weights.abs().topk(min(count, self.n), sorted=False).indices
         few = Rows(self.gather(index), self.dtype, shards=self.shards)
         return few.gram(weights.gather(-1, index))
@@ -135,6 +172,11 @@ class Rows:
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Each column's weighted mean and mean square: ``(B, p)`` each."""
         share = (weights / self.shards.sum(weights)[:, None])[:, None]
+        if products := self._pass(share):
+            mean, squares = (
+                products.adjoint(share, centre) for centre in (None, self.zeros(self.p))
+            )
+            return self.shards.add(mean)[:, 0], self.shards.add(squares)[:, 0]
         parts = (share[..., span] @ block.square() for span, block in self.blocks())
         squares = self._with_ones(self.shards.add(self._sum(parts, 1, self.source.shape[2])))
         return self.adjoint(share)[:, 0], squares[:, 0]
@@ -151,6 +193,8 @@ class Rows:
 
         if transform is None:
             return self.per_row(of_rows, 1)[:, 0]
+        if transform.shape[-1] == self.p and (products := self._products(transform)):
+            return products.squares(transform, self.rough)
         matrix = transform.to(self._gram_dtype)
         squares = self.per_row(lambda block: _squared_images(block.to(matrix.dtype), matrix), 1)
         return squares[:, 0].to(self.dtype)
@@ -160,6 +204,8 @@ class Rows:
 
     def sum_of_squares(self, transform: Tensor, weights: Tensor) -> Tensor:
         """The rows' squared images under ``(B, q, p)``, summed by ``(B, k, n)``: ``(B, k, q)``."""
+        if products := self._products(transform, weights):
+            return self.shards.add(products.sum_of_squares(transform, weights))
         total = self.zeros(weights.shape[1], transform.shape[1])
         for span, block in self.blocks():
             total += weights[..., span] @ (self._with_ones(block) @ transform.mT).square_()
@@ -168,6 +214,11 @@ class Rows:
     def scaled_squares(self, scale: Tensor, centre: Tensor | None = None) -> Tensor:
         """Each row's squared distance from ``centre``, the columns multiplied by ``(B, 1, q)``."""
         q = min(scale.shape[-1], self.source.shape[2])
+        if products := self._pass(scale):
+            factors, origin = self.zeros(1, self.p), self.zeros(self.p)
+            factors[..., :q] = scale[..., :q].square()
+            origin[:, :q] = 0 if centre is None else centre[:, 0, :q]
+            return products.forward(factors, origin)[:, 0]
 
         def squares(block: Tensor) -> Tensor:
             block = block[..., :q] if centre is None else block[..., :q] - centre[..., :q]
@@ -206,7 +257,7 @@ class Rows:
 
     def dense(self) -> Tensor:
         """The prepared design as one tensor. It may be the source, so it is not to be changed."""
-        narrow = self.p <= 32  # a few columns are multiplied faster when each is contiguous
+        narrow = self.p <= NARROW
         as_it_is = self._is_ready and not self.ones
         if (
             isinstance(self.source, Tensor)

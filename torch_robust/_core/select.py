@@ -31,14 +31,18 @@ def _by_sorting(values: Tensor, weights: Tensor, targets: Tensor, relative: bool
 
 
 def _compiled(values: Tensor, weights: Tensor, targets: Tensor, relative: bool) -> Tensor:
-    values, weights = torch.broadcast_tensors(values, weights.to(values.dtype))
-    leading, n, m = values.shape[:-1], values.shape[-1], targets.shape[-1]
-    shape = (*leading[:1], math.prod(leading[1:])) if leading else (1, 1)
-    values, weights = values.reshape(*shape, n), weights.reshape(*shape, n)
-    targets = targets.expand(*leading, m).reshape(*shape, m)
-    if shape[0] == 1:  # the threads share the first dimension
-        values, weights, targets = (part.transpose(0, 1) for part in (values, weights, targets))
-    return native.run("order_statistics", values, weights, targets, relative)[0].view(*leading, m)
+    if weights.shape != values.shape:
+        values, weights = torch.broadcast_tensors(values, weights)
+    weights, (*leading, n), m = weights.to(values.dtype), values.shape, targets.shape[-1]
+    if len(leading) == 1:
+        targets = targets if targets.ndim == 2 else targets[None]
+        return native.run("order_statistics", values, weights, targets, relative)[0]
+    if len(leading) == 2 and leading[0] > 1 and targets.ndim == 1:  # needs no copy of the weights
+        return native.run("order_statistics_of_rows", values, weights, targets[None], relative)[0]
+    count = math.prod(leading)
+    flat = values.reshape(count, n), weights.reshape(count, n)
+    targets = targets[None] if targets.ndim == 1 else targets.expand(*leading, m).reshape(count, m)
+    return native.run("order_statistics", *flat, targets, relative)[0].view(*leading, m)
 
 
 def _order_statistics(values: Tensor, weights: Tensor, targets: Tensor, relative: bool) -> Tensor:
@@ -46,7 +50,9 @@ def _order_statistics(values: Tensor, weights: Tensor, targets: Tensor, relative
 
     Targets are masses, or if ``relative``, shares of the whole weight. NaN is the largest value.
     """
-    path = _compiled if native.usable(values, weights, targets) else _by_sorting
+    path = (
+        _compiled if native.usable(values, weights, targets) and values.shape[-1] else _by_sorting
+    )
     return path(values, weights, targets, relative)
 
 

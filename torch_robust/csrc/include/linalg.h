@@ -24,9 +24,11 @@ Matrix<double> gram(Columns<T> x, Span<T> weights);
 template <class T>
 class Cholesky {
  public:
+  static constexpr double kJitter = sizeof(T) == 4 ? 2e-6 : 1e-13;
+
   Cholesky() = default;
   // Reads only the lower triangle. An empty `ridge` is zero.
-  explicit Cholesky(Columns<double> gram, Span<T> ridge = {});
+  explicit Cholesky(Columns<double> gram, Span<T> ridge = {}, double jitter = kJitter);
 
   // Replaces v by A^-1 v.
   void solve(Span<T> v) const;

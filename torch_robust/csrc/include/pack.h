@@ -121,6 +121,26 @@ struct Pack {
     std::memcpy(&result.raw, from, kPackBytes);
     return result;
   }
+  // Reads only `count` values, at most a pack's; the other lanes are zero.
+  static Pack load_first(const T* from, Index count) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4) {
+      return Raw(_mm512_maskz_loadu_ps((1u << count) - 1, from));
+    } else {
+      return Raw(_mm512_maskz_loadu_pd((1u << count) - 1, from));
+    }
+#elif defined(__AVX2__)
+    if constexpr (sizeof(T) == 4) {
+      return Raw(_mm256_maskload_ps(from, __m256i(first(count).raw)));
+    } else {
+      return Raw(_mm256_maskload_pd(from, __m256i(first(count).raw)));
+    }
+#else
+    Raw values = {};
+    for (Index i = 0; i < count; ++i) values[i] = from[i];
+    return values;
+#endif
+  }
   void store(T* to) const {
     typedef T Unaligned __attribute__((vector_size(kPackBytes), aligned(sizeof(T))));
     *reinterpret_cast<Unaligned*>(to) = raw;

@@ -5,20 +5,24 @@ namespace robust {
 namespace {
 
 template <class T>
-void order_statistics(In<T, 2> values, In<T, 2> weights, In<double, 2> targets, bool relative,
-                      Out<T, 2> result) {
-  const Vector<double> row(values.size(1)), row_weights(values.size(1));
-  for (Index j = 0; j < values.size(); ++j) {
-    copy(values[j], row);
-    if (j == 0 || weights.strides[0] != 0) copy(weights[j], row_weights);
-    for (Index a = 0; a < targets.size(1); ++a) {
-      const double target = targets(j, a);
-      result(j, a) =
-          T(relative ? quantile(row, row_weights, target) : kth(row, row_weights, target));
-    }
+void order_statistics(In<T, 1> values, In<T, 1> weights, In<double, 1> targets, bool relative,
+                      Out<T, 1> result) {
+  const Vector<double> row(values.size()), masses(values.size());
+  copy(values, row);
+  copy(weights, masses);
+  for (Index a = 0; a < targets.size(); ++a) {
+    result(a) = T(relative ? quantile(row, masses, targets(a)) : kth(row, masses, targets(a)));
   }
 }
-KERNEL(order_statistics, "values[q,n] weights[q,n] targets[q,m] relative -> result[q,m]");
+KERNEL(order_statistics, "values[n] weights[n] targets[m] relative -> result[m]");
+
+template <class T>
+void order_statistics_of_rows(In<T, 2> values, In<T, 2> weights, In<double, 1> targets,
+                              bool relative, Out<T, 2> result) {
+  for (Index j = 0; j < values.size(); ++j)
+    order_statistics(values[j], weights[j], targets, relative, result[j]);
+}
+KERNEL(order_statistics_of_rows, "values[q,n] weights[q,n] targets[m] relative -> result[q,m]");
 
 template <class T>
 void smallest_weights(In<T, 1> values, In<T, 1> weights, In<double> mass, Out<T, 1> result) {

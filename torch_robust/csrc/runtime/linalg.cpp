@@ -6,9 +6,6 @@ namespace {
 constexpr int kTile = 3;            // a tile's nine sums and its operands fit in sixteen registers
 constexpr Index kRowsAtOnce = 512;  // stay in cache while all tiles of a Gram matrix are summed
 
-template <class T>
-constexpr double kJitter = sizeof(T) == 4 ? 2e-6 : 1e-13;
-
 // `Count` packs of X b, from row i.
 template <int Count, class T>
 ALWAYS_INLINE void combine_columns(Columns<T> x, const T* b, Index i, Pack<T> (&sums)[Count]) {
@@ -101,11 +98,11 @@ Matrix<double> gram(Columns<T> x, Span<T> weights) {
 }
 
 template <class T>
-Cholesky<T>::Cholesky(Columns<double> gram, Span<T> ridge)
+Cholesky<T>::Cholesky(Columns<double> gram, Span<T> ridge, double jitter)
     : lower_(gram.rows, gram.rows), inverse_pivots_(gram.rows) {
   // Rounding errors in many collinear columns can outweigh the first jitter.
-  if (!factorize(gram, ridge, 1 + kJitter<T>)) {
-    factorize(gram, ridge, (1 + kJitter<T>)*(1 + 10 * gram.rows * kJitter<T>));
+  if (!factorize(gram, ridge, 1 + jitter)) {
+    factorize(gram, ridge, (1 + jitter) * (1 + 10 * gram.rows * jitter));
   }
 }
 
