@@ -11,28 +11,41 @@ from .._core.problem import Problem
 from .._core.rows import Rows
 from .._core.select import median
 from .._core.sparse import compressed
+from .._ops.screening import Screening
 
 _COPIED = 2**20  # n d up to which a prepared copy is held
 _WIDE_COPIED = 20_000  # rows, for a wide problem, whose solvers make many passes
+_LEAST_UNEXPLAINED = 3e-3  # share of a column, by those before it, for a float32 Gram matrix
+_RANGE = 24  # powers of ten of a column's sum of squares, either way, that are safe in float32
 
 
-def centred(problem: Problem, seen: Tensor) -> tuple[Tensor, Rows]:
-    """The centre of a few ``(B, d, m)`` rows, and the design about it, with its intercept.
+def _is_small(problem: Problem) -> bool:
+    wide = problem.wide and problem.n <= _WIDE_COPIED
+    return wide or problem.n * problem.rows.source.shape[2] <= _COPIED
+
+
+def is_copied(problem: Problem) -> bool:
+    """Whether a prepared copy of the raw features is held."""
+    return _is_small(problem) and isinstance(problem.rows.source, Tensor)
+
+
+def centred(problem: Problem, found: Screening, clean: bool) -> tuple[Tensor, Rows]:
+    """The centre, and the design about it with its intercept. If it is ``clean``, no row is blank.
 
     Large data near the origin is left there.
     """
-    rows, centre = replace(problem.rows, ones=problem.bias), median(seen) * problem.bias
-    wide = problem.wide and problem.n <= _WIDE_COPIED
-    copy = wide or problem.n * seen.shape[1] <= _COPIED
-    if not copy:
+    rows, centre = problem.rows, found.centre
+    if found.design is not None:
+        rows = Rows(found.design, rows.dtype, shards=rows.shards)
+        return centre, compressed(rows) if problem.wide else rows
+    blank = None if clean else found.unusable | found.hopeless[:, None]
+    rows = replace(rows, ones=problem.bias, unusable=blank)
+    if not _is_small(problem):
         reach = 3 if rows.dtype == torch.float32 else 30
-        if not bool((centre.abs() > reach * median((seen - centre[..., None]).abs())).any()):
+        spread = median((found.seen.mT - centre[..., None]).abs())
+        if not bool((centre.abs() > reach * spread).any()):
             return centre * 0, rows
-    rows = replace(rows, shift=centre[:, None])
-    if not (copy and isinstance(rows.source, Tensor)):
-        return centre, rows
-    rows = Rows(rows.dense(), rows.dtype, shards=rows.shards)
-    return centre, compressed(rows) if wide else rows
+    return centre, replace(rows, shift=centre[:, None])
 
 
 def roughened(problem: Problem) -> Problem:
@@ -42,6 +55,7 @@ def roughened(problem: Problem) -> Problem:
     rough = replace(problem, rows=replace(problem.rows, rough=True))
     sample = rough.sample(problem.p + 200)
     gram = sample.rows.gram(sample.weights)
-    squares, pivots = (m.diagonal(dim1=-2, dim2=-1) for m in (gram, sample.factor(gram).root))
-    unexplained = 1 / (squares * pivots.square())  # share of a column, by those before it
-    return rough if bool(((unexplained > 3e-3) & (squares.log10().abs() < 24)).all()) else problem
+    lower, failed = torch.linalg.cholesky_ex(gram.float())
+    squares, pivots = (m.diagonal(dim1=-2, dim2=-1) for m in (gram, lower))
+    distinct = (pivots.square() > _LEAST_UNEXPLAINED * squares) & (failed == 0)[:, None]
+    return rough if bool((distinct & (squares.log10().abs() < _RANGE)).all()) else problem

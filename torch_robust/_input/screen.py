@@ -13,16 +13,18 @@ from .._core.batch import split
 from .._core.numeric import eps, positive, widest
 from .._core.problem import Problem
 from .._core.rows import Rows
-from .._core.select import median, spread_levels
+from .._core.select import spread_levels
 from .._core.shards import Shards
-from .checksum import checksum
+from .._ops.screening import Rules, Screening, positional_sums, screen_rows
 from .data import Data
-from .design import centred, roughened
+from .design import centred, is_copied, roughened
 from .job import Job
 from .options import Options
 
 _SMALL = 2**27  # n p^2 up to which a problem is cheap enough to solve in float64
 _ABSURD = 1e12  # times the typical size: a row this large would swallow the others in any sum
+_UNKNOWN_SIZE = 1e6  # is taken as typical where all rows that were seen are zero
+_HEADROOM = 1e4  # times the largest usable size still has a finite square
 _RANGE = 14  # powers of ten of a column's mean square, either way, that are safe in float32
 _FEW_ROWS = 31  # rows that give the typical size and centre
 
@@ -64,6 +66,7 @@ class Screened:
         unusable: ``(B, n)`` rows that are not finite, absurdly large, or a negative count.
         non_finite: ``(B,)`` count of the first.
         hopeless: ``(B,)`` problems with too few usable rows. They hold harmless stand-in data.
+        clean: whether no row is unusable, and no problem hopeless.
         checksum: ``(B, c)``, which tells whether the data was changed later.
         soft: ``(B, k, n)`` class probabilities, finite and summing to 1 in every row, if
             cross-entropy got any that are not one-hot. ``problem.y`` holds their largest class.
@@ -79,6 +82,7 @@ class Screened:
     unusable: Tensor
     non_finite: Tensor
     hopeless: Tensor
+    clean: bool
     checksum: Tensor
     soft: Tensor | None = None
 
@@ -110,34 +114,6 @@ def rows_needed(options: Options, d: int) -> int:
     if options.loss == "squared" and (options.l2 == 0 or options.sparsity):
         return p + spare
     return min(p + spare, 4)
-
-
-def _typical(sizes: Tensor) -> Tensor:
-    """The median of sizes, or where most are zero, the least that is not; 0 if all are."""
-    least = sizes.masked_fill(sizes == 0, torch.inf).amin(-1).nan_to_num(posinf=0)
-    return median(sizes).maximum(least)
-
-
-def _few_rows(problem: Problem, weights: Tensor) -> Problem:
-    anything = weights + (problem.shards.sum(weights) == 0)[:, None]
-    return problem.with_weights(anything).at_levels(spread_levels(_FEW_ROWS, 0, problem.y))
-
-
-def _find_unusable(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-    """Rows that cannot be computed with, those of them that are not finite, and all lengths."""
-    sizes = torch.cat([problem.rows.norms()[:, None], problem.y.abs()], 1)
-    finite = (sizes * 0).sum(1) == 0
-    # Judging sizes needs only the sizes, so they stand in for y beside a design of no columns.
-    seen = _few_rows(
-        replace(problem.bare(), y=sizes.nan_to_num(0, 0, 0)), problem.weights * finite
-    ).y
-    typical = _typical(seen)
-    most = torch.finfo(sizes.dtype).max ** 0.5 / 1e4
-    limit = torch.where(typical > 0, typical, 1e6).mul_(_ABSURD).clamp_max(most)
-    unusable = ~finite | ((sizes - limit[..., None]).amax(1) > 0)
-    if bool(problem.shards.sum(~finite).any()):  # a length can overflow though its row is finite
-        finite = problem.rows.finite() & problem.y.isfinite().all(1)
-    return unusable, ~finite, sizes[:, 0]
 
 
 def less_offset(y: Tensor, offset: Tensor) -> Tensor:
@@ -174,19 +150,19 @@ def _as_counts(problem: Problem) -> Problem:
     )
 
 
-def screen(data: Data, job: Job) -> Screened:
-    options, shards, n, seed, d = job.options, job.shards, job.n, job.seed, data.x.shape[2]
-    solved = n if options.uses_row_space(n, d, data.var_weight is not None) else d + 1
-    small = n * (d + 1) * solved <= _SMALL
-    promoted = small and options.loss != "cross_entropy"
+def _raw_problem(data: Data, job: Job, small: bool) -> tuple[Problem, Tensor | None]:
+    """The problem on the caller's columns, and each row's exposure."""
+    options, shards, d = job.options, job.shards, data.x.shape[2]
     wide = options.is_matrix_free(d, data.var_weight is not None)
+    promoted = small and options.loss != "cross_entropy"
     promoted |= options.loss == "hinge" and not wide
     dtype = widest(data.y.device) if promoted else data.dtype
     rows = Rows(data.x.detach() if isinstance(data.x, Tensor) else data.x, dtype, shards=shards)
-    weights = rows.zeros(rows.n) + (1 if data.weights is None else data.weights.to(dtype))
-    l2 = rows.zeros(d + options.bias)
-    l2[:, :d] = options.l2 or 0
     y = data.y.detach().to(dtype)
+    weights = y.new_ones(rows.batch, rows.n) if data.weights is None else data.weights.to(dtype)
+    l2 = rows.zeros(d + options.bias)
+    if options.l2:
+        l2[:, :d] = options.l2
     if options.loss in ("logistic", "hinge"):
         y = y + (y == -1)
     offset = None if data.offset is None else data.offset.to(dtype)
@@ -200,69 +176,81 @@ def screen(data: Data, job: Job) -> Screened:
     if offset is not None:  # a row without a usable offset is as one without a target
         y, offset = y + offset[:, None] * 0, offset.nan_to_num(0, 0, 0)
     problem = Problem(
-        rows, y, weights, l2, options.bias, n, seed, offset=offset, exposure=exposure, wide=wide
+        rows,
+        y,
+        weights,
+        l2,
+        options.bias,
+        job.n,
+        job.seed,
+        offset=offset,
+        exposure=exposure,
+        wide=wide,
     )
-    if options.loss == "poisson":
-        problem = _as_counts(problem)
-        y = problem.y
+    return _as_counts(problem) if options.loss == "poisson" else problem, exposure
 
-    unusable, non_finite, lengths = _find_unusable(problem)
-    if options.loss == "poisson":
-        unusable |= y[:, 0] < 0
-    known = [v[:, None] for v in (lengths, weights, offset, exposure) if v is not None]
-    per_row = torch.cat([*known, y if data.soft is None else data.soft], 1)
-    non_finite = shards.sum(non_finite & (weights > 0))
-    weights = weights * ~unusable
-    usable = shards.sum(weights.sign())
-    # Weights count rows, but weights that sum to 1 are not meant to say that there is one row.
-    weight_scale = (usable / positive(shards.sum(weights))).clamp_min(1)
-    hopeless = usable < rows_needed(options, d)
-    blank = unusable | hopeless[:, None]
-    clean = not bool(shards.sum(blank).any())
-    if not (clean or data.layout.batch) and bool(hopeless.any()):
+
+def _units(data: Data, found: Screening, centre: Tensor, bias: bool) -> Units:
+    x_precision, y_precision = (max(value, eps(centre)) for value in data.precision)
+    zero = -found.y_centre / found.y_scale
+    return Units(
+        zero=zero,
+        one=found.y_scale.reciprocal(),
+        grain=8 * max(x_precision, y_precision) + y_precision * zero.abs(),
+        column_grain=torch.nn.functional.pad(x_precision * centre.abs(), (0, int(bias))),
+    )
+
+
+def screen(data: Data, job: Job) -> Screened:
+    options, shards, n, d = job.options, job.shards, job.n, data.x.shape[2]
+    solved = n if options.uses_row_space(n, d, data.var_weight is not None) else d + 1
+    small = n * (d + 1) * solved <= _SMALL
+    raw, exposure = _raw_problem(data, job, small)
+    rules = Rules(
+        absurd=_ABSURD,
+        unknown=_UNKNOWN_SIZE,
+        largest=torch.finfo(raw.y.dtype).max ** 0.5 / _HEADROOM,
+        counts=options.loss == "poisson",
+        needed=rows_needed(options, d),
+        centred=options.bias,
+        scaled=options.loss == "squared",
+    )
+    found = screen_rows(raw, spread_levels(_FEW_ROWS, 0, raw.y), rules, is_copied(raw))
+    usable, non_finite, blank = found.tallies.unbind(-1)
+    clean = not bool(blank.any())
+    if not (clean or data.layout.batch) and bool(found.hopeless.any()):
         raise ValueError(
             f"x has {int(usable.amin())} usable rows (finite, with a target and a weight above 0), "
-            f"and this fit of {d} columns needs {rows_needed(options, d)}; add rows"
+            f"and this fit of {d} columns needs {rules.needed}; add rows"
             + (", or leave l2 at 'auto'" if options.l2 == 0 else "")
         )
-    if not clean:
-        rows, y = replace(rows, unusable=blank), y.masked_fill(blank[:, None], 0)
-        weights = weights.masked_fill(hopeless[:, None], 1)
+    weights, weight_scale = found.weights, found.weights.new_ones(len(usable))
     if data.weights is not None:
-        weights = (weights * weight_scale[:, None]).to(data.dtype).to(dtype)  # as a judge has them
+        # Weights count rows, but weights that sum to 1 are not meant to say that there is one row.
+        weight_scale = (usable / positive(shards.sum(weights))).clamp_min(1)
+        weights = (
+            (weights * weight_scale[:, None]).to(data.dtype).to(weights)
+        )  # as a judge has them
+    centre, rows = centred(raw, found, clean)
     unweighted = clean and data.weights is None and exposure is None
-    problem = replace(problem, rows=rows, y=y, weights=weights, unweighted=unweighted)
-
-    seen = _few_rows(problem, weights)
-    centre, rows = centred(problem, seen.rows.dense().mT)
-    y_centre, y_scale = torch.zeros_like(seen.y[..., 0]), torch.ones_like(seen.y[..., 0])
-    if options.loss == "squared":
-        y_centre = median(seen.y) * options.bias
-        y_scale = _typical((seen.y - y_centre[..., None]).abs())
-        y_scale = torch.where(y_scale > 0, y_scale, torch.where(y_centre != 0, y_centre.abs(), 1))
-        y = (y - y_centre[..., None]).div_(y_scale[..., None])
-        y = y if clean else y.masked_fill(blank[:, None], 0)
-    problem = replace(problem, rows=rows, y=y)
-    if not (small or wide) and options.sparsity is None:
+    problem = replace(raw, rows=rows, y=found.y, weights=weights, unweighted=unweighted)
+    if not (small or problem.wide) and options.sparsity is None:
         problem = roughened(problem)
-    x_precision, y_precision = (max(value, eps(y)) for value in data.precision)
-    units = Units(
-        zero=-y_centre / y_scale,
-        one=1 / y_scale,
-        grain=8 * max(x_precision, y_precision) + y_precision * y_centre.abs() / y_scale,
-        column_grain=torch.nn.functional.pad(x_precision * centre.abs(), (0, int(options.bias))),
-    )
+    checksum = found.checksum
+    if known := [values for values in (raw.offset, exposure) if values is not None]:
+        checksum = torch.cat([checksum, positional_sums(torch.stack(known, 1), shards)], -1)
     return Screened(
         problem=problem,
-        units=units,
+        units=_units(data, found, centre, options.bias),
         exposure=exposure,
         centre=centre,
-        y_centre=y_centre,
-        y_scale=y_scale,
+        y_centre=found.y_centre,
+        y_scale=found.y_scale,
         weight_scale=weight_scale,
-        unusable=unusable,
+        unusable=found.unusable,
         non_finite=non_finite,
-        hopeless=hopeless,
-        checksum=checksum(per_row.masked_fill_(unusable[:, None], 0), seen.rows.dense(), shards),
-        soft=None if data.soft is None else data.soft.to(dtype),
+        hopeless=found.hopeless,
+        clean=clean,
+        checksum=checksum,
+        soft=None if data.soft is None else data.soft.to(weights.dtype),
     )

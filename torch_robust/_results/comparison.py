@@ -14,28 +14,23 @@ from .._input.screen import Screened
 from .._judges import scale
 from .._judges.labels import noise
 from .._judges.labels.judge import given_targets
-from .._judges.trimming import narrowed
 from .._judges.verdict import Verdict
 from .._solvers.classifier import fit_classifier
 from .._solvers.losses import LOSSES, signed
 from .._solvers.plain import Model, constant_rate, minimise, spare_rows, uses_row_space
 from .._solvers.row_space import penalty_scales, row_space
-from ..functional._torrent_hd import expand
 
 _BACKGROUND = 0.01  # wrong labels expected in data that shows no sign of any
 
 
 def _plain_fit(screened: Screened, options: Options, verdict: Verdict, model: Model) -> Tensor:
-    """A rough fit of all usable rows, with the answer's penalty and columns."""
+    """A rough fit of all usable labels, counts or shares, with the answer's penalty."""
     problem = screened.problem
     if verdict.lesson is not None:
         targets = given_targets(screened, problem.weights, verdict.lesson.targets.shape[1])
         return fit_classifier(
             problem, options, verdict.lesson._replace(targets=targets), True
         ).theta
-    if verdict.support is not None:
-        narrow = narrowed(screened, verdict.support)[0]
-        return expand(problem, verdict.support, minimise(narrow, "squared", narrow.zeros())[0])
     everything = replace(problem.with_weights(problem.exposed(problem.weights)), l2=model.l2)
 
     def optimum(problem: Problem, near: Tensor) -> Tensor:
@@ -52,14 +47,14 @@ def distance(screened: Screened, options: Options, verdict: Verdict, model: Mode
     """See ``Fit.distance``. It is exactly 0 where every row kept its weight."""
     problem, shards = screened.problem, screened.problem.shards
     changed = shards.sum(verdict.weights != problem.weights) > 0
-    if not bool(changed.any()):
+    if model.moved is not None:
+        total = (model.moved / model.variance).mean(1)
+    elif bool(changed.any()):
+        shift = _plain_fit(screened, options, verdict, model) - model.theta
+        squares = problem.rows.forward(shift).square().mean(1)
+        total = shards.sum(torch.where(verdict.weights > 0, squares * verdict.weights, 0))
+    else:
         return torch.zeros_like(problem.total)
-    squares = problem.rows.forward(
-        _plain_fit(screened, options, verdict, model) - model.theta
-    ).square_()
-    if options.loss == "squared":
-        squares = problem.exposed(scale.mean_square(squares, model.variance))[:, None]
-    total = shards.sum(torch.where(verdict.weights > 0, squares.mean(1) * verdict.weights, 0))
     mean = (total / positive(shards.sum(verdict.weights))).nan_to_num(torch.inf, torch.inf)
     return torch.where(changed, positive(mean).sqrt(), 0)
 
@@ -67,6 +62,8 @@ def distance(screened: Screened, options: Options, verdict: Verdict, model: Mode
 def plain_scores(screened: Screened, loss: str, model: Model) -> tuple[Tensor, Tensor]:
     """Scores and their cut-off from an ordinary fit: deviance residuals, or log-odds for labels."""
     problem = screened.problem
+    if model.residuals is not None:
+        return _scores_of(problem, model.residuals.square(), model)
     margins, zero = problem.margins(model.theta), torch.zeros_like(problem.total)
     if loss == "cross_entropy":
         return noise.wrong_odds(
@@ -77,5 +74,9 @@ def plain_scores(screened: Screened, loss: str, model: Model) -> tuple[Tensor, T
     deviances = LOSSES[loss].value(margins, problem.y)
     if loss == "logistic":
         deviances += torch.xlogy(problem.y, problem.y) + torch.xlogy(1 - problem.y, 1 - problem.y)
-    squares = problem.exposed(scale.mean_square(2 * deviances.clamp_min_(0), model.variance))
-    return squares.sqrt_(), scale.cutoff(problem.total, spare_rows(problem, problem.weights))
+    return _scores_of(problem, 2 * deviances.clamp_min(0), model)
+
+
+def _scores_of(problem: Problem, deviances: Tensor, model: Model) -> tuple[Tensor, Tensor]:
+    squares = problem.exposed(scale.mean_square(deviances, model.variance))
+    return squares.sqrt(), scale.cutoff(problem.total, spare_rows(problem, problem.weights))

@@ -19,7 +19,6 @@ from .._input.data import Data
 from .._input.job import Job
 from .._input.options import Options
 from .._input.screen import Screened, screen
-from .._judges.verdict import Verdict
 from .._solvers.losses import LOSSES, Loss
 from .._solvers.penalty import WEAK_PRIOR, with_prior
 from .._solvers.plain import Model, dispersion, minimise, uses_row_space
@@ -38,6 +37,14 @@ def why_invalid(loss: str, method: str) -> str | None:
     if loss == "cross_entropy":
         return "a many-class fit is penalised and trains on corrected labels; use loss='logistic'"
     return None
+
+
+class Judged(NamedTuple):
+    """The fields of a verdict that standard errors need."""
+
+    weights: Tensor
+    retained: Tensor | None
+    flips: Tensor | None
 
 
 class _Hessian(NamedTuple):
@@ -89,7 +96,7 @@ def _sandwich(hessian: _Hessian, loss: Loss, margins: Tensor, model: Model, kept
 
 
 def _variances(
-    screened: Screened, options: Options, model: Model, verdict: Verdict
+    screened: Screened, options: Options, model: Model, verdict: Judged
 ) -> tuple[Tensor, _Hessian]:
     """``(B, k, d + 1)`` sampling variances, the intercept's last.
 
@@ -115,7 +122,7 @@ def _variances(
 
 
 def _about_free_fit(
-    screened: Screened, options: Options, model: Model, verdict: Verdict, l2: Tensor
+    screened: Screened, options: Options, model: Model, verdict: Judged, l2: Tensor
 ) -> Tensor:
     """``(B, k, d + 1)`` mean squared errors of a shrunk fit, as a fit with the penalty ``l2``,
     which has next to no bias, sees them: its variance, plus the squared distance between the two.
@@ -154,9 +161,7 @@ def _unidentified(screened: Screened, options: Options, model: Model, hessian: _
     return spread[..., None] * squares[:, None]
 
 
-def _standard_errors(
-    screened: Screened, options: Options, model: Model, verdict: Verdict
-) -> Tensor:
+def _standard_errors(screened: Screened, options: Options, model: Model, verdict: Judged) -> Tensor:
     """``(B, k, d + 1)``. They include the bias of a penalty that the caller did not ask for."""
     problem = screened.problem
     squares, hessian = _variances(screened, options, model, verdict)
@@ -181,7 +186,7 @@ class Deferred:
     data: Data
     job: Job
     model: Model
-    verdict: Verdict
+    verdict: Judged
     checksum: Tensor
 
     def __call__(self) -> Tensor:

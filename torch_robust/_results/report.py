@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 
 from .._core.batch import Layout
-from .._core.numeric import positive
+from .._core.numeric import positive, widest
 from .._input.data import Data
 from .._input.job import Job
 from .._input.options import RobustWarning
 from .._input.screen import Screened
-from .._judges.verdict import Verdict, all_clean
+from .._judges.verdict import Verdict
 from .._solvers.plain import Model
 from .comparison import distance, plain_scores
 from .fit import Fit
 from .gradients import attach, is_differentiable
-from .inference import Deferred, why_invalid
+from .inference import Deferred, Judged, why_invalid
 from .summary import in_units
 
 
@@ -54,10 +54,33 @@ def _for_unlabelled(
     }
 
 
-def given_weights(data: Data, like: Tensor) -> Tensor:
-    """``(B, n)``, how many rows the caller said that each stands for."""
-    given = torch.ones_like(like) * (1 if data.weights is None else data.weights)
-    return given if data.var_weight is None else given * (data.var_weight > 0)
+def flagged_share(data: Data, outliers: Tensor, job: Job) -> Tensor:
+    """``(B,)``, where each row counts for as many as the caller said that it stands for."""
+    if data.weights is None and data.var_weight is None:
+        return job.shards.add(outliers.sum(-1, dtype=data.dtype)) / job.n
+    given = _given(data, outliers.to(widest(outliers.device)))
+    total = _given(data, torch.ones_like(given))
+    return (job.shards.sum(given) / positive(job.shards.sum(total))).to(data.dtype)
+
+
+def _given(data: Data, values: Tensor) -> Tensor:
+    """``(B, n)`` values times the caller's weights, and 0 for a row without exposure."""
+    values = values if data.weights is None else values * data.weights
+    return values if data.var_weight is None else values * (data.var_weight > 0)
+
+
+def _without_blanks(
+    values: dict[str, Tensor], data: Data, screened: Screened, failed: Tensor
+) -> dict[str, Tensor]:
+    """An unusable row is an outlier, and a problem that ``failed`` has zeros and no other."""
+    zeroed = ("coef", "intercept", "outliers", "poison", "weights", "distance", "converged")
+    new = {
+        name: values[name].masked_fill(failed[(...,) + (None,) * (values[name].ndim - 1)], 0)
+        for name in (*zeroed, "grouped")
+        if name in values
+    }
+    new["outliers"] |= _given(data, screened.unusable) > 0
+    return new | {"scores": values["scores"].masked_fill(screened.unusable, torch.inf)}
 
 
 def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Model) -> Report:
@@ -65,43 +88,33 @@ def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Mo
     if is_differentiable(data, options) and shards.size == 1:
         theta = attach(data, options, screened, model, verdict.outliers)
     coef, intercept = screened.original(theta)
-    failed = screened.hopeless | ~model.theta.isfinite().all(-1).all(-1)
-    given = given_weights(data, verdict.weights)
-    outliers = (verdict.outliers & ~failed[:, None]) | (screened.unusable & (given > 0))
     scores, cutoff = verdict.scores, verdict.cutoff
     if scores is None or cutoff is None:
         scores, cutoff = plain_scores(screened, options.loss, model)
-    weights = verdict.weights * (~failed / screened.weight_scale)[:, None]
-    l2 = model.l2[:, : data.x.shape[2]]
+    weights, l2 = verdict.weights, model.l2[:, : data.x.shape[2]]
+    if data.weights is not None:
+        weights = weights / screened.weight_scale[:, None]
     if screened.exposure is not None:
         weights = weights * screened.exposure
         # Counts were solved with their exposure in the offset, so over another total weight.
-        l2 = (
-            l2
-            * (
-                shards.sum(model.weights)
-                / positive(shards.sum(verdict.weights * screened.exposure))
-            )[:, None]
-        )
+        exposed = positive(shards.sum(verdict.weights * screened.exposure))
+        l2 = l2 * (shards.sum(model.weights) / exposed)[:, None]
     mass, p = shards.sum(verdict.weights), theta.shape[-1]
     freedom = torch.where(mass > p, mass - p, mass / 2).clamp_min(1)
     if options.loss != "squared" and verdict.retained is None:  # the noise is known
         freedom = torch.full_like(freedom, torch.inf)
     values = {
-        "coef": coef.masked_fill(failed[:, None, None], 0),
-        "intercept": intercept.masked_fill(failed[:, None], 0),
-        "outliers": outliers,
-        "poison": verdict.poison & ~failed[:, None],
-        "scores": scores.masked_fill(screened.unusable, torch.inf),
+        "coef": coef,
+        "intercept": intercept,
+        "outliers": verdict.outliers,
+        "poison": verdict.poison,
+        "scores": scores,
         "cutoff": cutoff,
         "weights": weights,
         "scale": (model.variance * screened.y_scale.square()).mean(-1).sqrt(),
-        "contamination": shards.sum(outliers * given) / positive(shards.sum(given)),
-        "distance": distance(screened, options, verdict, model).masked_fill(failed, 0),
+        "distance": distance(screened, options, verdict, model),
         "l2": l2,
-        "converged": model.converged
-        & ~failed
-        & (True if verdict.converged is None else verdict.converged),
+        "converged": model.converged & (True if verdict.converged is None else verdict.converged),
         "n_iter": model.n_iter if verdict.n_iter is None else verdict.n_iter,
         "_freedom": freedom,
         "non_finite": screened.non_finite,
@@ -110,15 +123,20 @@ def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Mo
         group = verdict.poison
         if verdict.grouped is not None:
             group = group | (verdict.outliers & verdict.grouped[:, None])
-        values["grouped"] = shards.sum(group).masked_fill(failed, 0)
+        values["grouped"] = shards.sum(group)
     if options.loss not in ("squared", "poisson"):
         values["suggested_labels"] = _labels(screened, verdict, model)
+    diverged = ~model.theta.isfinite().flatten(1).all(1)
+    if not screened.clean or bool(diverged.any()):
+        values |= _without_blanks(values, data, screened, screened.hopeless | diverged)
+    values["contamination"] = flagged_share(data, values["outliers"], job)
     if data.unlabelled is not None:
         margins = screened.problem.margins(model.theta)
         values |= _for_unlabelled(values, data.unlabelled[:, 0], margins)
     values = {k: v.to(data.dtype) if v.is_floating_point() else v for k, v in values.items()}
-    needed = all_clean(verdict.weights)._replace(retained=verdict.retained, flips=verdict.flips)
-    return Report(values, Deferred(data, job, model, needed, screened.checksum))
+    needed = Judged(verdict.weights, verdict.retained, verdict.flips)
+    kept = model._replace(residuals=None, labels=None)
+    return Report(values, Deferred(data, job, kept, needed, screened.checksum))
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.numeric import positive
 from .._input.data import Data
 from .._input.job import Job
-from .report import Report, given_weights
+from .report import Report, flagged_share
 
 
 def _by_tag(groups: Iterable[Tensor], problems: int) -> Tensor:
@@ -39,8 +38,6 @@ def merge_tags(data: Data, job: Job, groups: list[Report]) -> Report:
     scores = torch.where(scores.isinf(), scores, scores - tags["cutoff"][..., None]).amax(1)
     if data.unlabelled is not None:
         weights = torch.where(data.unlabelled, weights.amax(1, keepdim=True), weights)
-    given = given_weights(data, scores)
-    share = shards.sum(outliers * given) / positive(shards.sum(given))
     values = {
         "coef": tags["coef"][:, :, 0],
         "intercept": tags["intercept"][:, :, 0],
@@ -51,7 +48,7 @@ def merge_tags(data: Data, job: Job, groups: list[Report]) -> Report:
         "weights": weights.amin(1),
         "suggested_labels": tags["suggested_labels"].mT,
         "scale": tags["scale"].square().mean(1).sqrt(),
-        "contamination": share.to(data.dtype),
+        "contamination": flagged_share(data, outliers, job),
         "distance": tags["distance"].square().mean(1).sqrt(),
         "l2": tags["l2"],
         "converged": tags["converged"].all(1),

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._core import loop
-from .._core.linalg import factorize
 from .._core.numeric import choose, positive
 from .._core.problem import Problem
 from .._ops.newton import newton
+from .._ops.ridge_path import ridge_path
 from . import least_squares as ls
 from .losses import Loss
 
@@ -38,29 +38,27 @@ def _cross_validated(problem: Problem, kept: Tensor, scales: Tensor) -> tuple[Te
     if problem.bias:
         y = y - problem.shards.sum(y * kept[:, None])[..., None] / mass
         gram = gram - gram[:, -1:].mT * gram[:, -1:]
-    scale = positive(scales[:, None, : problem.d]).rsqrt()
+    scale = scales[:, None, : problem.d].rsqrt().nan_to_num(posinf=0)
     cross = problem.rows.adjoint(y * kept[:, None])[..., : problem.d] * scale / mass
     gram = gram[:, : problem.d, : problem.d] * scale * scale.mT
-    squares = problem.shards.sum(kept * ls.row_losses(y)) / mass[:, 0, 0]
+    path, mass = ridge_path(gram, cross, problem.rows.rough), mass[:, 0]
+    squares = problem.shards.sum(kept * ls.row_losses(y))[:, None] / mass
 
-    def score(power: Tensor) -> Tensor:
-        strength = power.exp2()
-        factor = factorize(gram, strength[:, None], problem.rows.rough)
-        coef = factor.solve(cross)
-        error = squares - (coef * (cross + strength[:, None, None] * coef)).sum((1, 2))
-        freedom = problem.d - strength * factor.root.square().sum((1, 2))
+    def scores(powers: Tensor) -> Tensor:
+        explained, freedom = path(powers.exp2()).unbind(1)
         # Counting each degree of freedom a little over once keeps the choice from interpolating.
-        spare = 1 - (1.1 * freedom + problem.bias) / mass[:, 0, 0]
-        return positive(torch.where(spare > 0.05, error / spare.square(), torch.inf))
+        spare = 1 - (1.1 * freedom + problem.bias) / mass
+        error = (squares - explained) / spare.square()
+        return positive(torch.where(spare > 0.05, error, torch.inf))
 
     power = torch.full_like(squares, _POWERS[0])
-    best = next_to_none = score(power)
+    best = next_to_none = scores(power)
     for steps in _SEARCH:
-        for other in [(power + step).clamp(*_POWERS) for step in steps]:
-            value = score(other)
+        powers = torch.cat([power + step for step in steps], 1).clamp(*_POWERS)
+        for other, value in zip(powers.split(1, 1), scores(powers).split(1, 1), strict=True):
             power, best = torch.where(value <= best, other, power), value.minimum(best)
     gain = (next_to_none / best).log()
-    return power.exp2(), (gain > _CLEAR_GAIN) & (gain * mass[:, 0, 0] / 2 > _CLEAR_NATS)
+    return power.exp2()[:, 0], ((gain > _CLEAR_GAIN) & (gain * mass / 2 > _CLEAR_NATS))[:, 0]
 
 
 def may_need_ridge(problem: Problem) -> Tensor:

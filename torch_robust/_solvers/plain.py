@@ -11,6 +11,7 @@ from torch import Tensor
 from .._core.numeric import choose, positive
 from .._core.problem import Problem
 from .._input.options import Options
+from .._ops.final_fit import final_fit
 from .._ops.newton import newton
 from . import least_squares as ls
 from .hinge import solve_hinge
@@ -31,6 +32,9 @@ class Model(NamedTuple):
         n_iter: ``(B,)``.
         labels: ``(B, 1, n)`` soft labels that a two-class fit learned from.
         pooled: ``(B,)``, whether its automatic penalty gives all columns one scale.
+        residuals: ``(B, k, n)`` of least squares.
+        moved: ``(B, k)`` for least squares: the sum, by ``weights``, of the squared differences
+            from the predictions of the fit of all rows.
     """
 
     theta: Tensor
@@ -41,6 +45,8 @@ class Model(NamedTuple):
     n_iter: Tensor
     labels: Tensor | None = None
     pooled: Tensor | None = None
+    residuals: Tensor | None = None
+    moved: Tensor | None = None
 
 
 def spare_rows(problem: Problem, kept: Tensor) -> Tensor:
@@ -115,6 +121,14 @@ def fit_plain(problem: Problem, options: Options, kept: Tensor, theta: Tensor | 
         theta = constant_rate(problem.with_weights(kept))
     theta = problem.zeros() if theta is None else theta
     final = _penalised(problem, options, kept, theta)
+    if options.loss == "squared":
+        theta, residuals, squares, moved = final_fit(final, problem.exposed(problem.weights), theta)
+        variance, done = (
+            squares / spare_rows(final, kept)[:, None],
+            kept.new_ones(len(kept), dtype=torch.bool),
+        )
+        model = Model(theta, final.weights, final.l2, variance, done, done.long())
+        return model._replace(residuals=residuals, moved=moved)
     theta, converged, n_iter = minimise(final, options.loss, theta)
     variance = dispersion(final, options.loss, kept, theta)
     return Model(theta, final.weights, final.l2, variance, converged, n_iter)
