@@ -139,3 +139,40 @@ def test_python_threads_may_call_kernels_at_once():
     values = randn(8, 50, 999)
     with ThreadPoolExecutor(4) as pool:
         same(torch.stack(list(pool.map(select.median, values))), values.median(-1).values)
+
+
+@needs_kernels
+def test_kernels_run_after_a_fork_and_stop_at_ctrl_c():
+    run_script(
+        """
+        import os, signal, threading, torch
+        from torch_robust._core import native, select
+
+        torch.set_num_threads(2)
+        values = torch.rand(64, 501)
+        medians = select.median(values).tolist()  # leaves the parent with a pool of workers
+        if (child := os.fork()) == 0:
+            signal.alarm(60)
+            os._exit(select.median(values).tolist() != medians)
+        assert os.waitpid(child, 0)[1] == 0
+        loader = torch.utils.data.DataLoader(
+            values, 32, num_workers=1, collate_fn=lambda rows: select.median(torch.stack(rows)),
+            multiprocessing_context="fork",
+        )
+        assert torch.cat(list(loader)).tolist() == medians
+
+        # NaN never converges. In the batch, only the last problem goes on, on either thread.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        for batch in (1, 2, 40):
+            x, y = torch.rand(batch, 600, 4), torch.rand(batch, 1, 600)
+            y[-1] = torch.nan
+            rows = torch.ones(1, 600), torch.tensor([500.0])
+            threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
+            try:
+                native.run("crr", x, y, torch.zeros(1, 4), *rows, 2**50, 1e-3)
+            except KeyboardInterrupt:
+                assert select.median(values).tolist() == medians
+            else:
+                raise AssertionError("the kernel ended by itself")
+        """
+    )

@@ -30,7 +30,7 @@ class Products(NamedTuple):
     p: int
 
     def forward(self, theta: Tensor, centre: Tensor | None = None) -> Tensor:
-        """With a ``(B, p)`` ``centre``, the design's entries are their squared distances from it."""
+        """With a ``(B, p)`` ``centre``, each entry counts as its squared distance from that."""
         return self._joined(self._run("rows_forward", self._parts(1), theta, centre)[0])
 
     def adjoint(self, values: Tensor, centre: Tensor | None = None) -> Tensor:

@@ -87,7 +87,7 @@ class Rows:
         return torch.float32 if self.rough else self.dtype
 
     def _products(self, *operands: Tensor) -> Products | None:
-        """The kernels' view of the design, if they can multiply it with the ``(B, ...)`` operands."""
+        """The kernels' view of the design, if they can multiply it by ``(B, ...)`` operands."""
         source, parts = self.source, (self.scale, self.shift, *operands)
         if not (isinstance(source, Tensor) and native.usable(source, self.unusable, *parts)):
             return None

@@ -10,6 +10,8 @@ from torch import Tensor
 from .._core.numeric import normal_quantile, positive
 from .._core.select import quantile
 from .._core.shards import LOCAL, Shards
+from .._ops.noise_level import Window, variance_within
+from .._ops.noise_level import mean_square as mean_square
 
 WINDOW = 2.5  # standard deviations; the scale is estimated inside it
 
@@ -64,18 +66,8 @@ def windowed_variance(
     Only rows whose mean standardised square is within ``window`` count, and the result is
     corrected for that truncation, so rows far out have no effect at all.
     """
-    seen = truncated_share(window, freedom)[:, None]
-    for _ in range(2):
-        inside = mean_square(squares, variance).le_(window[:, None]).mul_(weights)
-        sums = shards.add(torch.cat([(squares * inside[:, None]).sum(-1), inside.sum(-1, True)], 1))
-        variance = (sums[:, :-1] / positive(sums[:, -1:]) / seen).maximum(floor)
-    return variance
-
-
-def mean_square(squares: Tensor, variance: Tensor) -> Tensor:
-    """Each row's squared residual in units of the variance, averaged over the outputs."""
-    ratio = squares / variance[..., None]
-    return ratio[:, 0] if ratio.shape[1] == 1 else ratio.mean(1)
+    limits = Window(window, truncated_share(window, freedom), floor)
+    return variance_within(squares, weights, variance, limits, shards)
 
 
 def output_freedom(residuals: Tensor, kept: Tensor, shards: Shards = LOCAL) -> Tensor:

@@ -15,6 +15,7 @@ from .._input.options import Options
 from .._input.screen import Screened, Units
 from .._ops.columns import columns_of
 from .._ops.crr import run_crr
+from .._ops.noise_level import Window, find_inliers
 from .._solvers.plain import spare_rows
 from ..functional._solution import Estimate
 from ..functional._torrent import multistart_torrent, switch_for
@@ -85,34 +86,30 @@ def trim(problem: Problem, options: Options) -> Trimmed:
 
 def judge_quota(problem: Problem, units: Units, estimate: Estimate) -> Verdict:
     """Keep the paper's own rows, and flag those of the others that are beyond Gaussian noise."""
-    shards, (theta, weights, _, _) = problem.shards, estimate
-    residuals, floor = problem.residuals(theta), units.rounding(theta)
-    squares, freedom = residuals.square(), scale.output_freedom(residuals, weights, shards)
-    mass, spare = shards.sum(weights), spare_rows(problem, weights)
+    theta, weights, floor = estimate.theta, estimate.weights, units.rounding(estimate.theta)
+    mass, spare = problem.shards.sum(weights), spare_rows(problem, weights)
+    freedom = torch.ones_like(mass)
+    if problem.y.shape[1] > 1:
+        freedom = scale.output_freedom(problem.residuals(theta), weights, problem.shards)
     edge = normal_quantile(0.5 + 0.5 * (mass / problem.total).clamp_max(1 - 1e-6))
-    seen = scale.truncated_share(scale.mean_square_limit(edge, freedom), freedom)
+    widths = torch.stack([edge, scale.window(spare), scale.cutoff(problem.total, spare)])
+    _, window, limit = limits = scale.mean_square_limit(widths, freedom)
+    seen_trimmed, seen_in_window, seen = scale.truncated_share(limits, freedom)
     # Choosing the best-fitting rows uses up more freedom than the parameters alone.
-    variance = shards.sum(squares * weights[:, None]) / (spare**2 / mass * seen)[:, None]
-    window = scale.mean_square_limit(scale.window(spare), freedom)
-    variance = scale.windowed_variance(
-        squares, problem.weights, variance.maximum(floor), window, freedom, floor, shards
+    left = spare**2 / mass * seen_trimmed
+    inliers = find_inliers(
+        problem, theta, weights, left, Window(window, seen_in_window, floor), limit
     )
-
-    limit = scale.mean_square_limit(scale.cutoff(problem.total, spare), freedom)
-    inliers = scale.mean_square(squares, variance).le_(limit[:, None]).mul_(problem.weights)
-    seen = scale.truncated_share(limit, freedom)
-    variance = (
-        shards.sum(squares * inliers[:, None]) / (spare_rows(problem, inliers) * seen)[:, None]
-    )
-    scores = scale.mean_square(squares, variance := variance.maximum(floor))
-    outliers = (inliers == 0) & (weights == 0) & (problem.weights > 0)
+    variance = inliers.inlying_sum / (spare_rows(problem, inliers.weights) * seen)[:, None]
+    variance = variance.maximum(floor)
+    outliers = inliers.weights.logical_or(weights).logical_not() & problem.weights.bool()
     return Verdict(
         weights=weights,
         outliers=outliers,
-        poison=outliers & False,
-        scores=scores.sqrt(),
+        poison=torch.zeros_like(outliers),
+        scores=scale.mean_square(inliers.squares, variance).sqrt(),
         cutoff=limit.sqrt(),
         theta=theta,
-        retained=positive(shards.sum(scores * weights) / spare).minimum(seen),
+        retained=positive((inliers.kept_sum / variance).mean(1) / spare).minimum(seen),
         variance=variance,
     )

@@ -53,7 +53,7 @@ struct Job {
     for (std::int64_t first; (first = next.fetch_add(turn)) < count;) {
       const std::int64_t last = std::min(first + turn, count);
       for (std::int64_t problem = first; problem < last; ++problem) {
-        if ((problem - first) % 8 == 0) check();
+        check();
         solve(problem);
       }
       finished += last - first;
