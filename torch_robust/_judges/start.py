@@ -55,17 +55,6 @@ def search_penalty(sample: Problem, columns: Columns) -> Tensor:
     return choose(scarce, ridge, none)
 
 
-def _without_code(sample: Problem) -> Problem:
-    """Leave out a median value that many rows share, but not most.
-
-    Trimming would take such a code for "missing" as the model, with a few rows that lie near it.
-    """
-    tied = sample.weights * (sample.y == sample.y_location[0]).all(1)
-    share = tied.sum(-1) / sample.total
-    code = (share > 0.2) & (share < 0.5)
-    return sample.with_weights(sample.weights - tied * code[:, None]) if code.any() else sample
-
-
 def _with_random_start(sample: Problem, starts: Tensor) -> Tensor:
     every = torch.cat([starts, random_subsets(sample, _RANDOM_STARTS)], 1)
     return concentrate(sample, every, None, _FIRST_STEPS, starts.shape[1])[1]
@@ -73,7 +62,6 @@ def _with_random_start(sample: Problem, starts: Tensor) -> Tensor:
 
 def robust_start(sample: Problem, columns: Columns) -> Tensor:
     """The best of Torrent's runs from the usual targets, and from the central features too."""
-    sample = _without_code(sample)
     usual = sample.weights * (usual_targets(sample) & columns.near)
     central = (
         columns.distance <= kth(columns.distance, sample.weights, sample.kept_mass(None))[:, None]

@@ -9,9 +9,10 @@ freedom. With ``v`` the variance that rounding stands for,
 
 ``exp(-eta / 4) / sqrt(2 pi)`` is Student's constant, to within 0.5%. A row's density is
 
-    p(r) = pi_0 f(r) + (pi_1 + 1 / n) stray(r) + pi_2 h(r),
+    p(r) = pi_0 f(r) + stray(r) / n + pi_1 discount far(r) + pi_2 h(r),
 
-where the *kind* of the mixture says what ``h`` is:
+where ``stray`` is the density of a lone wild target, and ``far`` that of targets far outside the
+range of the others. The *kind* of the mixture says what ``h`` is:
 
     NONE        0
     UNRELATED   marginal(r), the density of a target that was drawn without regard to its row
@@ -19,6 +20,7 @@ where the *kind* of the mixture says what ``h`` is:
     FACTOR      |1 + c| f(r + c level), that of a true target which was divided by 1 + c
 
 On a log scale a factor is a shift. FACTOR is then ``lattice * f(r + c step)`` with ``c`` fixed.
+UNRELATED has no discount, or its ``h`` would take the far targets, and clean rows with them.
 
 The objective is ``sum(w log p)`` less these penalties, where ``s_0 = exp(delta_0)``:
 
@@ -56,8 +58,7 @@ class Readings(NamedTuple):
         residual: ``r``.
         weights: ``w``.
         rounding: ``v``.
-        stray: the density of a stray target.
-        marginal: that of an unrelated one.
+        stray: as in the formula, like ``far`` and ``marginal``.
         step: by how much ``r`` grows if a unit is added to the target.
         level: the target itself, in the units of ``r``; on a log scale, the lattice.
     """
@@ -66,6 +67,7 @@ class Readings(NamedTuple):
     weights: Tensor
     rounding: Tensor
     stray: Tensor
+    far: Tensor
     marginal: Tensor
     step: Tensor
     level: Tensor
@@ -75,7 +77,7 @@ class Observations(NamedTuple):
     """The rows of ``B`` problems.
 
     Attributes:
-        per_row: the :class:`Readings`, stacked as ``(B, 7, n)``.
+        per_row: the :class:`Readings`, stacked as ``(B, 8, n)``.
         centre_design: ``(B, q, n)``, ``X``.
         scale_design: ``(B, u, n)``, ``Z``. Its first column is the constant.
         ridge: ``(B, q)``.
@@ -108,6 +110,7 @@ class Settings(NamedTuple):
     """
 
     log_scale: bool
+    discount: float
     skew_precision: float
     tail_cost: float
     least_eta: float
@@ -145,17 +148,21 @@ class _Form(NamedTuple):
     direction: Tensor
     gain: Tensor
     background: Tensor
+    far: Tensor
     stretch: Tensor
     free: Tensor
 
 
-def _form(rows: Observations, kinds: Tensor, log_scale: bool) -> _Form:
-    kinds, step, level = kinds[..., None], rows.readings.step[:, None], rows.readings.level[:, None]
-    shift, factor = (kinds == SHIFT).to(step), (kinds == FACTOR).to(step)
-    background = (kinds == UNRELATED) * rows.readings.marginal[:, None]
-    if log_scale:
-        return _Form((shift + factor) * step, shift + factor * level, background, 0 * shift, shift)
-    return _Form(shift * step + factor * level, shift + factor, background, factor, shift + factor)
+def _form(rows: Observations, kinds: Tensor, settings: Settings) -> _Form:
+    kinds, readings = kinds[..., None], Readings(*rows.per_row.split(1, 1))
+    unrelated, shift, factor = ((kinds == k).to(rows.total) for k in (UNRELATED, SHIFT, FACTOR))
+    background = unrelated * readings.marginal
+    far = unrelated.clamp_min(settings.discount) * readings.far
+    if settings.log_scale:
+        direction, gain = (shift + factor) * readings.step, shift + factor * readings.level
+        return _Form(direction, gain, background, far, stretch=0 * factor, free=shift)
+    direction = shift * readings.step + factor * readings.level
+    return _Form(direction, shift + factor, background, far, stretch=factor, free=shift + factor)
 
 
 class _EStep(NamedTuple):
@@ -195,7 +202,7 @@ def _e_step(
     )
     clean, stray, other = pad(odds, (1, 0)).softmax(-1).split(1, -1)
     parts = torch.stack([clean * f[0], other * jacobian.abs() * form.gain * f[1]])
-    strays, unrelated = stray * rows.readings.stray[:, None], other * form.background
+    strays, unrelated = stray * form.far, other * form.background
     density = (
         parts.sum(0) + strays + unrelated + (rows.readings.stray / rows.total[:, None])[:, None]
     )
@@ -218,7 +225,7 @@ def _lower_factor(design: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
     of them definite in float32, and moves no maximum."""
     gram = (design[:, None] * weights[:, :, None]) @ design[:, None].mT
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
-    return torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge + 1e-4 * diagonal)).L
+    return torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge + 1e-4 * diagonal + 1e-20)).L
 
 
 def _solve(lower: Tensor, vectors: Tensor) -> Tensor:
@@ -336,7 +343,7 @@ def fit_mixtures(rows: Observations, kinds: Tensor, start: Tensor, settings: Set
         rows.scale_design, 1.5 * rows.readings.weights[:, None], rows.stiffness[:, None]
     )
     handicap = (kinds != NONE) * rows.total.log()[:, None]
-    batch = _Batch(rows, _form(rows, kinds, settings.log_scale), factor, handicap)
+    batch = _Batch(rows, _form(rows, kinds, settings), factor, handicap)
     unknown = torch.full_like(handicap, torch.inf)
     first = _Ascent(
         start, start, -unknown, 0 * start, handicap**0, unknown, unknown, kinds < 0, 0 * kinds
@@ -358,7 +365,7 @@ def posterior(
     if native.usable(*rows, parameters):
         (results,) = native.run("posterior", *rows, kinds, parameters, settings, held_out)
         return Posterior(*results.unbind(2))
-    form, (error, scale) = _form(rows, kinds, settings.log_scale), _fitted(rows, parameters)
+    form, (error, scale) = _form(rows, kinds, settings), _fitted(rows, parameters)
     e = _e_step(rows, form, parameters, error, scale, scale)
     if held_out:
         eta, weights = _split(rows, parameters)[3], rows.readings.weights[:, None]

@@ -40,6 +40,7 @@ class Ties(NamedTuple):
             the mean distance to the two neighbours, but at most 1.5 gaps.
         density: ``(B, n)`` of the other rows that are no atoms, by a box kernel. For ``m`` such
             rows its half-width is ``(spread + |y - centre|) / (2 m^(1/5))``, or half the width.
+            Up to ``least_rows`` that share the row's value are left out, as they may be its copies.
     """
 
     atoms: Tensor
@@ -82,7 +83,8 @@ def _in_torch(y: Tensor, weights: Tensor, limits: Limits) -> Ties:
     centre, spread = centre * (total[:, 0] > 0), torch.where(total[:, 0] > 0, spread, 1)
     width = torch.where(mass > 1.5, distances.mean(0).minimum(1.5 * gap), 0)
     half = (spread[:, None] + (ordered - centre[:, None]).abs()) / 2 / total.clamp_min(1) ** 0.2
-    around = _mass_between(ordered, others, ordered - half, ordered + half) - others.clamp_max(1)
+    around = _mass_between(ordered, others, ordered - half, ordered + half)
+    around = around - (mass * others.sign()).clamp_max(limits.least_rows)
     density = around.clamp_min(0) / positive(total) / (2 * half).maximum(width)
     per_row = torch.where(weights > 0, torch.stack([width, density]), 0)
     return Ties(atoms, centre, spread, *per_row.scatter(-1, order.expand_as(per_row), per_row))

@@ -17,9 +17,9 @@ from ..._core.numeric import positive
 from ..._ops.mixture import FACTOR, SHARED, SHIFT
 from ..._ops.ties import Ties
 from .dependence import independence
-from .hypotheses import GROSS
 from .observations import Table
 
+_GROSS = 8.0  # spreads from the other targets; an atom is wholly gross at twice that
 _EXCESS = 5.0  # times its tail's probability, at which an atom is as likely a code as not
 _OF_FLOOR = 5.0  # times more for a floor at zero, since extra zeros are common
 
@@ -52,7 +52,7 @@ def code_chances(
     too_many = (0.5 + positive(ratio / limit).log() / math.log(2)).clamp(0, 1)
 
     distance = ((ties.atoms - ties.centre[:, None]).abs() / ties.spread[:, None]).nan_to_num(0)
-    independent, gross = independence(excess, count), (distance / GROSS - 1).clamp(0, 1).float()
+    independent, gross = independence(excess, count), (distance / _GROSS - 1).clamp(0, 1).float()
     chance = too_many * independent.maximum(gross) * (20 * (0.5 - share)).clamp(0, 1)
     return chance, ((chance > 0) & (independent < 1)).any(-1)
 

@@ -22,12 +22,13 @@ from torch.nn.functional import pad
 
 from ..._core.numeric import positive
 from ..._core.select import quantile
-from ..._ops.mixture import FACTOR, SHARED, Mixtures, Posterior, Settings, fit_mixtures
+from ..._ops.mixture import FACTOR, SHARED, UNRELATED, Mixtures, Posterior, Settings, fit_mixtures
 from .dependence import independence
 from .observations import Table
 
 SETTINGS = Settings(
     log_scale=False,
+    discount=0.1,  # far targets have to be ten times too many for the clean rows' tail
     skew_precision=4.0,
     tail_cost=10.0,  # nats for a unit of eta, so that heavy tails have to be earned
     least_eta=1 / 50,
@@ -39,10 +40,10 @@ SETTINGS = Settings(
     max_rounds=500,
 )
 _SUSPECT = 2.5  # standard deviations from the start, for the rivals' first guesses
-_PRICE = 0.1  # nats for a corrupt row
+_MARGIN, _PRICE = 8.0, 0.1  # nats, and more for each corrupt row
+_OF_UNRELATED = 0.75  # share of its gain that counts beside a copy's, as it also absorbs misfit
 _CHARGE = 0.7  # nats for a unit of excess dependence
-GROSS = 8.0  # standard deviations
-_NEARLY_ALL = 0.9  # of the suspects; the exception for gross ones fades out by twice the remainder
+_GROSS = 2.0  # nats of evidence for each further suspect; one more, and they are wholly gross
 
 
 class Choice(NamedTuple):
@@ -59,7 +60,8 @@ def _first_guesses(table: Table, sd: Tensor, log_scale: bool) -> Tensor:
     suspects = weights * (readings.residual.abs() > _SUSPECT)
     directions = torch.stack([readings.step, readings.step if log_scale else readings.level], 1)
     ratios = (-readings.residual[:, None] / directions).nan_to_num(0, 0, 0)
-    c = pad(quantile(ratios, suspects[:, None], 0.5), (2, 0))
+    sizes = readings.residual.abs().minimum(3 * rows.spread[:, None])
+    c = pad(quantile(ratios, (suspects * sizes)[:, None], 0.5), (2, 0))
     if log_scale:
         c[:, FACTOR] = -math.log(10) / sd
 
@@ -83,7 +85,9 @@ def fit_hypotheses(table: Table, sd: Tensor, settings: Settings) -> tuple[Tensor
     kinds = torch.arange(4, device=sd.device).expand(len(sd), 4)
     start = _first_guesses(table, sd, settings.log_scale)
     fits = fit_mixtures(table.rows, kinds, start, settings)
-    kinds = pad(1 + fits.objective[:, 1:].argmax(1, keepdim=True), (1, 0))
+    gains = fits.objective - fits.objective[:, :1]
+    gains[:, UNRELATED] *= _OF_UNRELATED
+    kinds = pad(1 + gains[:, 1:].argmax(1, keepdim=True), (1, 0))
     return kinds, fits._replace(parameters=fits.parameters.take_along_dim(kinds[..., None], 1))
 
 
@@ -109,15 +113,14 @@ def choose_hypothesis(
     evidence = likelihood.diff()[:, 0] - _CHARGE * excess
 
     # With few rows for each coefficient, some half of any rows fits far better than all do.
-    p = table.rows.unpenalised
+    p = table.rows.unpenalised + 1
     price = _PRICE + 6 * (p / (total - p).maximum(p)).square()
-    margin = total.clamp_min(2).log() + price * counts.diff()[:, 0].clamp_min(0)
+    further = counts.diff()[:, 0].clamp_min(0)
+    margin = _MARGIN + price * further
 
     most = 1 / (1 + math.exp(-settings.most_odds))
-    room = most - counts[:, 1] / total
-    further = table.weights * posterior.chance.diff(dim=1)[:, 0].clamp_min(0)
-    near = (further * (posterior.z[:, 1].abs() < GROSS)).sum(-1) / positive(further.sum(-1))
-    gross = (2 - near / (1 - _NEARLY_ALL)).clamp(0, 1) * (room > 0)
+    room = most - counts[:, 1] / positive(table.judged)
+    gross = (evidence / further.clamp_min(1) - _GROSS).clamp(0, 1) * (room > 0)
     independent = independence(excess, counts[:, 1])
     sound = (independent * (10 * room).clamp(0, 1)).maximum(gross)
     belief = ((evidence / margin - 1).clamp(0, 1) * sound).nan_to_num(0)

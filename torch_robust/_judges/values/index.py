@@ -1,8 +1,9 @@
 """The index: a linear prediction of each row's target, about which the mixture is fitted.
 
-It is least squares with the weights ``(1 + z^2 / 9)^-2``, where ``z`` is a residual from the robust
-start. In a small problem the mixture refits every coefficient. In one with many columns, many rows
-or too few rows to spare, it does not, and each row's index is predicted without that row.
+It is ridge regression with the weights ``(1 + z^2 / 9)^-2``, where ``z`` is a residual from the
+robust start. In a small problem the mixture refits every coefficient. In one with many columns,
+many rows or too few rows to spare, it does not, and each row's index is predicted without that row.
+So is that of any row which all but decides its own prediction, as the only one of a category does.
 """
 
 from __future__ import annotations
@@ -13,12 +14,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._core import loop
+from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._core.select import quantile
 from ..._input.screen import Units
-from ..._solvers import least_squares as ls
+from ..._ops.least_squares import least_squares
 from ..._solvers.plain import spare_rows
 from ..scale import mean_square
 from .families import less_offset
@@ -27,7 +30,8 @@ from .proposal import Proposal, on_atoms
 # An atom says nothing of the noise. This little weight lets it place a category that has no other.
 ATOM_WEIGHT = 0.02
 _MOST_COLUMNS = 40  # that the mixture refits
-_MOST_STEPS = 3
+LARGEST_EFFECT = 5.0  # prior standard deviation of a column's effect, in spreads of both
+_ALONE, _MOST_STEPS = 3.0, 3  # a held-out prediction's variance over that of the noise
 
 
 class Index(NamedTuple):
@@ -54,7 +58,8 @@ def is_large(proposal: Proposal) -> bool:
 
 def fitted_weights(rows: Problem, proposal: Proposal) -> Tensor:
     """``(B, k, n)``."""
-    return rows.weights[:, None] * torch.where(on_atoms(rows.y, proposal.ties), ATOM_WEIGHT, 1)
+    weights = rows.weights[:, None]
+    return torch.where(on_atoms(rows.y, proposal.ties), ATOM_WEIGHT * weights, weights)
 
 
 def _noise(proposal: Proposal, units: Units) -> Tensor:
@@ -73,35 +78,29 @@ def _trust(residuals: Tensor, sd: Tensor) -> Tensor:
     return (1 + mean_square(residuals.square(), sd[..., 0].square()) / 9) ** -2
 
 
-def _refit_held_out(rows: Problem, old: Index, _: int) -> tuple[Index, loop.Progress]:
+def _reweigh(rows: Problem, old: Index, _: int) -> tuple[Index, loop.Progress]:
     """A rare category may be absent from the sample, so that all of its rows first look wrong.
-    The step is repeated while any row is both distrusted and poorly predicted."""
+    The step is repeated while a row that others hardly predict regains its weight."""
     linear = less_offset(rows)
-    residuals = linear.residuals(old.theta)
-    trust = _trust(residuals, old.sd)
-    kept, own = rows.weights * trust, rows.weights.clamp_max(1) * trust
-    ridge = rows.ridge(kept)
-    factor = rows.factor(rows.rows.gram(kept), ridge)
-    theta = old.theta + factor.solve(ls.descent(linear, old.theta, residuals, kept, ridge))
-    residuals, leverage = linear.residuals(theta), rows.rows.squares(factor.root)
+    trust = _trust(linear.residuals(old.theta), old.sd)
+    theta, residuals, leverage = least_squares(linear, rows.weights * trust, 1, old.theta, True)
+    assert leverage is not None
+    own = rows.weights.clamp_max(1) * trust  # of the one copy that is left out
     variance = leverage / (1 - leverage * own).clamp_min(1e-6)
-    left_out = rows.y - residuals * (1 + variance * own)[:, None]
-    regained = (_trust(residuals, old.sd) - trust) * (variance > 1) * rows.weights.sign()
+    alone = variance > _ALONE
+    variance = variance * (alone | old.held_out[:, None])
+    values = rows.y - residuals * (1 + variance * own)[:, None]
+    regained = (_trust(residuals, old.sd) - trust) * alone * rows.weights.sign()
     done = rows.shards.max(regained.clamp_min(0)) < 0.1
-    return old._replace(theta=theta, values=left_out, variance=variance), loop.Progress(done)
+    return old._replace(theta=theta, values=values, variance=variance), loop.Progress(done)
 
 
 def index_of(proposal: Proposal, units: Units) -> Index:
     whole, sample, sd = proposal.whole, proposal.sample, _noise(proposal, units)
-    linear, weights = less_offset(sample), fitted_weights(sample, proposal).amax(1)
-    kept = weights * proposal.columns.near * _trust(linear.residuals(proposal.theta), sd)
-    theta = ls.solve(linear, kept, steps=1, theta=proposal.theta)
-    held_out = (sample.total < 2 * sample.p) | is_large(proposal)
-    values = whole.y if is_large(proposal) else whole.margins(theta)
-    index = Index(theta, values, torch.zeros_like(whole.weights), sd, held_out)
-
-    def hold_out(rows: Problem, index: Index) -> Index:
-        return loop.iterate(_refit_held_out, rows, index, _MOST_STEPS)[0]
-
-    rows = replace(whole.with_weights(fitted_weights(whole, proposal).amax(1)), l2=sample.l2)
-    return loop.revise(held_out, hold_out, rows, index)
+    spread = proposal.ties.spread.view_as(sd)
+    ridge = ((sd / (LARGEST_EFFECT * spread)).amin(1) * proposal.columns.spread[..., 0]).square()
+    l2 = sample.l2 + pad(ridge, (0, int(sample.bias))) / positive(whole.total)[:, None]
+    rows = replace(whole.with_weights(fitted_weights(whole, proposal).amax(1)), l2=l2)
+    held_out = (sample.l2 > 0).any(-1) | is_large(proposal)
+    first = Index(proposal.theta, whole.y, whole.weights, sd, held_out)
+    return loop.iterate(_reweigh, rows, first, _MOST_STEPS)[0]

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._core.numeric import choose, positive
 from ..._core.problem import Problem
 from ..._input.screen import Units
-from ..._ops.mixture import SHIFT, Settings, posterior
+from ..._ops.mixture import SHIFT, UNRELATED, Settings, posterior
 from ..._ops.ties import Ties
 from .. import scale
 from ..verdict import Verdict
@@ -50,33 +50,35 @@ def _judge(
     has_atoms = bool(ties.atoms.isfinite().any())
     marked = (table.y[:, None] == ties.atoms[:, : None if has_atoms else 0, None]).float()
     present = table.present[:, None].expand_as(marked)
+    # Unrelated targets must also be unrelated to the features: large ones no more so than small.
+    size = ((table.y - ties.centre[:, None]) / ties.spread[:, None]).tanh().float()[:, None]
+    chances = fitted.chance[:, 1:]
     excess = excess_dependence(
-        table.rows.scale_design,
-        torch.cat([fitted.chance[:, 1:], marked], 1),
-        torch.cat([table.weights[:, None], present], 1),
+        torch.cat([table.rows.scale_design, table.columns[:, :1] * table.columns[:, 1:]], 1),
+        torch.cat([chances, chances * size * (kinds[:, 1:, None] == UNRELATED), marked], 1),
+        torch.cat([table.weights[:, None].expand(-1, 2, -1), present], 1),
         table.present,
     )
-    belief, grouped = choose_hypothesis(table, fits.parameters, fitted, excess[:, 0], settings)
-
-    def believed(values: Tensor) -> Tensor:
-        return choose(belief > 0.5, values[:, 1], values[:, 0])
+    excess = excess[:, :2].amax(1), excess[:, 2:]
+    belief, grouped = choose_hypothesis(table, fits.parameters, fitted, excess[0], settings)
 
     rows, every = table, fitted
     if whole is not None:
         rows, every = whole, posterior(whole.rows, kinds, fits.parameters, settings, held_out=False)
     chance = torch.lerp(every.chance[:, 0], every.chance[:, 1], belief[:, None])
+    chance = chance * (table.rows.total >= _LEAST_ROWS)[:, None]
     if has_atoms:
-        shape = believed(fitted.error), believed(fitted.scale), believed(fits.parameters)
-        codes, dependent = code_chances(table, ties, zero, marked * present, excess[:, 1:], *shape)
+        shape = fitted.error[:, 0], fitted.scale[:, 0], fits.parameters[:, 0]
+        codes, dependent = code_chances(table, ties, zero, marked * present, excess[1], *shape)
         rival = every.error[:, 1], every.scale[:, 1], fits.parameters[:, 1]
         copies = belief[:, None] * copy_chances(rows, kinds[:, 1], *rival, settings.log_scale)
         on_atom = rows.y[:, None] == ties.atoms[..., None]
         of_atoms = (on_atom * codes[..., None]).amax(1).maximum(copies)
         chance, grouped = torch.where(on_atom.any(1), of_atoms, chance), grouped | dependent
-    enough = table.rows.total >= _LEAST_ROWS
-    copied = belief * (kinds[:, 1] >= SHIFT) * fits.parameters[:, 1, -1].sigmoid() * enough
-    chance = chance.nan_to_num(0) * enough[:, None]
-    return _Judged(chance, believed(every.z).nan_to_num(0), copied, grouped, *fits[2:])
+    copied = belief * (kinds[:, 1] >= SHIFT) * fits.parameters[:, 1, -1].sigmoid()
+    chance = chance.nan_to_num(0)
+    z = choose(belief > 0.5, every.z[:, 1], every.z[:, 0]).nan_to_num(0)
+    return _Judged(chance, z, copied, grouped, *fits[2:])
 
 
 def _weights(problem: Problem, chance: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ log-scale is linear in the same kind of functions. With ``u`` a column's distanc
 in spreads and clipped at 3, the functions are:
 
     of the index     four ramps, between its quantiles at 0.02, 0.2, 0.5, 0.8 and 0.98
-    of a column      ``|u|`` for the mode, and ``u`` for the log-scale
+    of a column      ``1.5 (sqrt(1 + u^2) - 1)`` for the mode, and ``u`` for the log-scale
 
 Only the columns with the largest effects have functions. All are bounded, so a far row cannot bend
 the model to itself. Residuals are in units of the start's noise, which suits float32.
@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._core.moments import weighted_mean
 from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._core.rows import Rows
@@ -28,17 +29,16 @@ from ..._core.select import quantiles
 from ..._input.screen import Units
 from ..._ops.mixture import Observations, Readings
 from ..._ops.ties import Ties
-from .index import Index, fitted_weights, is_large
-from .proposal import Proposal, sample_of
+from .index import LARGEST_EFFECT, Index, fitted_weights, is_large
+from .proposal import Proposal, sample_of, scaled
 
 _BENT_COLUMNS, _KNOTS, _CLIP = 12, (0.02, 0.2, 0.5, 0.8, 0.98), 3.0
 # The prior precision of a function's coefficient is this times the number of functions, so that
 # the prior variance of their sum does not grow with it. For the mode it is relative to the noise.
-_OF_BENDS, _OF_SCALE = 1.0, 4.0
-_NO_RIDGE = 1e-4
+_OF_SCALE = 4.0
 _STRAY_DISCOUNT = 0.1  # a stray has to be ten times as likely as a clean row's tail
 _FAR = 100.0  # spreads of a column or of the targets; no row gets a wider benefit of the doubt
-_USUAL_WEIGHT = 3.0  # mean weight up to which weights count as independent rows
+_OUTSIDE = 3.0  # spreads from the median, at which targets begin to count as far
 _HUGE = 1e9  # its square, and a density at this distance, are within float32's range
 
 
@@ -50,12 +50,16 @@ class Table(NamedTuple):
         y: ``(B, n)`` transformed targets.
         weights: ``(B, n)`` of the rows that are no atoms.
         present: ``(B, n)`` weights of all rows but the poison.
+        judged: ``(B,)`` weight of those, without the zero counts.
+        columns: ``(B, c, n)``, ``u`` of the leading columns, the largest effect first.
     """
 
     rows: Observations
     y: Tensor
     weights: Tensor
     present: Tensor
+    judged: Tensor
+    columns: Tensor
 
 
 class _Known(NamedTuple):
@@ -64,6 +68,7 @@ class _Known(NamedTuple):
 
     columns: Tensor
     knots: Tensor
+    outside: Tensor
 
 
 def _by_output(values: Tensor, k: int) -> Tensor:
@@ -89,18 +94,21 @@ def _designs(
     )
     x = ((rows.rows.dense().mT - centre) / spread).float()
     reach = _FAR * columns.usual[..., None].float()
-    x, u = x.clamp(-reach, reach), x[:, :_BENT_COLUMNS].clamp(-_CLIP, _CLIP)
+    u = x[:, :_BENT_COLUMNS].clamp(-_CLIP, _CLIP)
+    x = x[:, :0] if is_large(proposal) else x.clamp(-reach, reach)
     knots = known.knots.flatten(0, 1)[..., None]
     ramps = ((index.flatten(0, 1)[:, None] - knots[:, :-1]) / positive(knots.diff(dim=1))).float()
     ramps = 2 * ramps.clamp(0, 1)
     ramps[:, :2] -= 2  # so that all are zero at the median
     x, u, one = _by_output(x, k), _by_output(u, k), torch.ones_like(ramps[:, :1])
-    of_scale = [one, ramps, u]
+    of_scale = [one, ramps]
     if rows.exposure is not None:
         assert proposal.sample.exposure is not None
         typical = quantiles(proposal.sample.exposure, proposal.present, [0.5])
         of_scale.append(_by_output((rows.exposure / typical).log().float()[:, None], k))
-    return torch.cat([one, x, ramps, u.abs()], 1), torch.cat(of_scale, 1)
+    return torch.cat([one, x, ramps, 1.5 * ((1 + u.square()).sqrt() - 1)], 1), torch.cat(
+        [*of_scale, u], 1
+    )
 
 
 def _ties_at(y: Tensor, proposal: Proposal) -> Ties:
@@ -114,32 +122,31 @@ def _ties_at(y: Tensor, proposal: Proposal) -> Ties:
     return ties._replace(width=width, density=ties.density.gather(-1, nearest))
 
 
-def _priors(index: Index, q: int, u: int, linear: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The ridge and the stiffness, and the number of coefficients that have no ridge."""
+def _priors(index: Index, spread: Tensor, q: int, u: int, linear: int) -> tuple[Tensor, ...]:
+    """The ridge and the stiffness, and the number of the columns' coefficients that are refitted.
+    ``spread`` is that of the targets, over the noise."""
     held_out = _by_output(index.held_out, index.sd.shape[1])[:, None]
-    position = torch.arange(q, device=held_out.device)
-    free = (position == 0) | ((position <= linear) & ~held_out)
-    ridge = torch.where(free, _NO_RIDGE, _OF_BENDS * (q - 1 - linear)).float()
-    stiffness = pad(ridge.new_full((len(ridge), u - 1), _OF_SCALE * u), (1, 0), value=_NO_RIDGE)
-    return ridge, stiffness, free.sum(-1).float()
+    weak = (LARGEST_EFFECT * spread[:, None]) ** -2
+    of_columns = weak.masked_fill(held_out, _HUGE).expand(-1, linear)
+    ridge = pad(torch.cat([weak, of_columns], 1), (0, q - 1 - linear), value=q - 1 - linear)
+    stiffness = pad(ridge.new_full((len(ridge), u - 1), _OF_SCALE * u), (1, 0))
+    return ridge, stiffness, linear * (~held_out[:, 0]).float()
 
 
-def _share_of_weight(proposal: Proposal) -> Tensor:
-    """Survey weights are no evidence. So where the weights are large they are scaled down, until
-    from a mean of 9 each row counts once."""
-    mean = proposal.present.sum(-1) / positive(proposal.present.sign().sum(-1))
-    return 1 / (mean / _USUAL_WEIGHT).square().minimum(mean).clamp_min(1)[:, None]
+def _outside(y: Tensor, ties: Ties) -> Tensor:
+    """How far a target counts as far: from 0 at 3 spreads from the median, to 1 at twice that."""
+    return ((y - ties.centre[:, None]).abs() / (_OUTSIDE * ties.spread[:, None]) - 1).clamp(0, 1)
 
 
 def _table(
     rows: Problem, present: Tensor, index: Index, level: Tensor, ties: Ties,
     proposal: Proposal, units: Units, known: _Known,
 ) -> Table:  # fmt: skip
-    k, share = rows.y.shape[1], _share_of_weight(proposal)
+    k = rows.y.shape[1]
     y, sd = rows.y.flatten(0, 1), index.sd.flatten(0, 1)
     centre, spread = ties.centre[:, None], ties.spread[:, None]
-    weights = fitted_weights(rows, proposal).flatten(0, 1) * _by_output(share, k)
-    present = _by_output(present * share, k)
+    weights = fitted_weights(rows, proposal).flatten(0, 1)
+    present = _by_output(present, k)
     others = weights * (y[:, None] != ties.atoms[..., None]).all(1)
 
     # A mean of many readings has less noise, and an uncertain index adds to it.
@@ -151,6 +158,7 @@ def _table(
     uncertainty = (_by_output(index.variance, k) * sd.square()).minimum((_FAR * spread).square())
     step = (unit.square() + uncertainty).rsqrt()
 
+    outside = _outside(y, ties)
     cauchy = 1 / (math.pi * spread * (1 + ((y - centre) / spread).square()))
     rounding = ties.width.square() / 12 + units.rounding(index.theta).flatten()[:, None]
     readings = Readings(
@@ -158,20 +166,31 @@ def _table(
         weights=weights,
         rounding=rounding * step.square(),
         stray=(_STRAY_DISCOUNT * cauchy * unit).clamp_min(_HUGE**-3),
+        far=outside * (cauchy + ties.density / known.outside) / 2 * unit,
         marginal=torch.lerp(ties.density, cauchy, _STRAY_DISCOUNT) * unit,
         step=sd * step,
         level=level.flatten(0, 1) * step if level.ndim == 3 else level,
     )
     of_centre, of_scale = _designs(rows, index.values, proposal, known)
+    width = (spread / sd)[:, 0].clamp_max(_HUGE).float()
     observations = Observations(
         torch.stack(readings, 1).float().clamp(-_HUGE, _HUGE),
         of_centre * readings.step.float()[:, None],
         of_scale,
-        *_priors(index, of_centre.shape[1], of_scale.shape[1], rows.rows.p),
+        *_priors(
+            index, width, of_centre.shape[1], of_scale.shape[1], 0 if is_large(proposal) else rows.p
+        ),
         total=others.sum(-1).clamp_min(1).float(),
-        spread=(spread / sd)[:, 0].clamp_max(_HUGE).float(),
+        spread=width,
     )
-    return Table(observations, y, others.float(), present.float())
+    return Table(
+        observations,
+        y,
+        others.float(),
+        present.float(),
+        _by_output(rows.weights.sum(-1), k).float(),
+        of_scale[:, -min(rows.p, _BENT_COLUMNS) :],
+    )
 
 
 def tables_of(
@@ -186,10 +205,12 @@ def tables_of(
     leading = replace(whole.rows.columns(columns), ones=False)
     whole = replace(whole, rows=leading, bias=False)
     per_row = [index.values, index.variance[:, None], level if level.ndim == 3 else level[:, None]]
-    drawn = sample_of(replace(problem, rows=leading, y=torch.cat(per_row, 1)), problem.p)
+    drawn = sample_of(replace(scaled(problem), rows=leading, y=torch.cat(per_row, 1)), problem.p)
     values, variance, levels = drawn.y.split([k, 1, drawn.y.shape[1] - k - 1], 1)
     few = replace(sample, rows=Rows(drawn.rows.dense(), leading.dtype), bias=False)
-    known = _Known(columns, quantiles(values, sample.weights[:, None], _KNOTS))
+    outside = _outside(sample.y.flatten(0, 1), proposal.ties)
+    outside = weighted_mean(outside, fitted_weights(sample, proposal).flatten(0, 1)).clamp_min(0.02)
+    known = _Known(columns, quantiles(values, sample.weights[:, None], _KNOTS), outside)
     seen = index._replace(values=values, variance=variance[:, 0])
     levels = levels if level.ndim == 3 else levels[:, 0]
     table = _table(few, proposal.present, seen, levels, proposal.ties, proposal, units, known)

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from ..._core.numeric import positive, uniform, widest
 from ..._core.problem import Problem
 from ..._ops.ties import Limits, Ties, ties_of
 from ..._ops.columns import Columns, columns_of
@@ -15,6 +17,7 @@ from ..start import robust_start, search_penalty
 from .families import less_offset, transformed
 
 _SAMPLE, _ROWS_PER_PARAMETER = 3000, 10  # the larger of the two sizes is drawn
+_USUAL_WEIGHT = 3.0
 _ATOMS = Limits(count=4, least_rows=4, least_share=0.02, excess=8)
 
 
@@ -42,9 +45,30 @@ class Proposal(NamedTuple):
     most: float = 0.5
 
 
+def scaled(problem: Problem) -> Problem:
+    """Weights count rows, but large ones, as of a survey, are no evidence. So from a mean of 3
+    they are scaled down, until from a mean of 9 the average row counts once."""
+    if problem.unweighted:
+        return problem
+    mean = problem.total / positive(problem.shards.sum(problem.weights.sign()))
+    factor = (mean / _USUAL_WEIGHT).square().minimum(mean).clamp_min(1)
+    return problem.with_weights(problem.weights / factor[:, None])
+
+
 def sample_of(problem: Problem, p: int) -> Problem:
-    """The same rows of any problem with the same weights, for a fit of ``p`` parameters."""
-    return problem.sample(max(_SAMPLE, _ROWS_PER_PARAMETER * p))
+    """The same rows of any problem with the same weights, for a fit of ``p`` parameters.
+
+    One row is drawn from each of many runs of whole rows. So sorted rows are covered evenly, and
+    none is drawn twice, which would look like a tie. A run without rows gives one of weight 0.
+    """
+    size = max(_SAMPLE, _ROWS_PER_PARAMETER * p)
+    if problem.n <= size:
+        return problem.sample(size)
+    total = problem.total.to(widest(problem.y.device))[:, None]
+    ends = (torch.arange(size + 1, device=total.device) * total / size).floor()
+    rows = ends[:, :-1] + (ends.diff() * uniform((size,), problem.seed, total)).floor()
+    sample = problem.at_levels(((rows + 0.5) / positive(total)).clamp_max(1))
+    return sample.with_weights(sample.weights * (ends.diff() > 0))
 
 
 def on_atoms(y: Tensor, ties: Ties) -> Tensor:
@@ -52,15 +76,20 @@ def on_atoms(y: Tensor, ties: Ties) -> Tensor:
     return (y.flatten(0, 1)[:, None] == ties.atoms[..., None]).any(1).view_as(y)
 
 
+def _penalised(sample: Problem, columns: Columns) -> Problem:
+    linear = less_offset(sample)
+    return replace(linear, l2=search_penalty(linear, columns))
+
+
 def propose(problem: Problem, loss: str, theta: Tensor | None = None) -> Proposal:
     """With a named method's ``theta``, neither poison nor a start is sought."""
+    problem = scaled(problem)
     whole = transformed(problem, loss)
     sample = sample_of(whole, problem.p)
     columns = columns_of(sample)
-    sample = replace(sample, l2=search_penalty(less_offset(sample), columns))
     poison, present = problem.weights < 0, sample.weights
     if theta is None:
-        found = poisoned_values(less_offset(whole), less_offset(sample), columns)
+        found = poisoned_values(less_offset(whole), _penalised(sample, columns), columns)
         poison, present = found.of_whole, present * ~found.of_sample
     weights, of_whole = present, problem.weights * ~poison
     if loss == "poisson":
@@ -71,7 +100,7 @@ def propose(problem: Problem, loss: str, theta: Tensor | None = None) -> Proposa
     ties = ties_of(
         sample.y.flatten(0, 1), weights[:, None].expand_as(sample.y).flatten(0, 1), _ATOMS
     )
-    if theta is None:  # trimming would take an atom for the model, with a few rows that lie near it
-        others = sample.with_weights(weights * ~on_atoms(sample.y, ties).all(1))
-        theta = robust_start(less_offset(others), columns)
-    return Proposal(whole, sample, present, columns, ties, theta, poison)
+    # Trimming would take an atom for the model, with a few rows that lie near it.
+    others = _penalised(sample.with_weights(weights * ~on_atoms(sample.y, ties).all(1)), columns)
+    theta = robust_start(others, columns) if theta is None else theta
+    return Proposal(whole, replace(sample, l2=others.l2), present, columns, ties, theta, poison)

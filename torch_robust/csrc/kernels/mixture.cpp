@@ -101,7 +101,7 @@ void fit_mixtures(In<T, 2> per_row, In<T, 2> centre_design, In<T, 2> scale_desig
   }
 }
 KERNEL(fit_mixtures,
-       "per_row[7,n] centre_design[q,n] scale_design[u,n] ridge[q] stiffness[u] unpenalised[] "
+       "per_row[8,n] centre_design[q,n] scale_design[u,n] ridge[q] stiffness[u] unpenalised[] "
        "total[] kinds[l] start[l,p] settings -> parameters[l,p] objective[l] converged[] rounds[]");
 
 // Writes the chance, log p, r - m, s and z as five columns.
@@ -145,7 +145,7 @@ void posterior(In<T, 2> per_row, In<T, 2> centre_design, In<T, 2> scale_design, 
   }
 }
 KERNEL(posterior,
-       "per_row[7,n] centre_design[q,n] scale_design[u,n] ridge[q] stiffness[u] unpenalised[] "
+       "per_row[8,n] centre_design[q,n] scale_design[u,n] ridge[q] stiffness[u] unpenalised[] "
        "total[] spread[] kinds[l] parameters[l,p] settings held_out -> results[l,5,n]");
 
 }  // namespace

@@ -9,7 +9,7 @@ enum Kind : Index { kNone, kUnrelated, kShift, kFactor };
 // The positions of the parameters that follow beta and delta.
 enum Shared : Index { kSkew, kEta, kChange, kStrayOdds, kOtherOdds, kShared };
 // The rows of `Observations.per_row`.
-enum PerRow : Index { kResidual, kWeight, kRounding, kStray, kMarginal, kStep, kLevel };
+enum PerRow : Index { kResidual, kWeight, kRounding, kStray, kFar, kMarginal, kStep, kLevel };
 
 template <class T>
 struct Observations {
@@ -23,11 +23,12 @@ struct Observations {
 };
 
 struct Priors {
-  double skew_precision, tail_cost, most_odds;
+  double discount, skew_precision, tail_cost, most_odds;
   bool log_scale;
 
   explicit Priors(const Settings& settings)
-      : skew_precision(settings["skew_precision"]),
+      : discount(settings["discount"]),
+        skew_precision(settings["skew_precision"]),
         tail_cost(settings["tail_cost"]),
         most_odds(settings["most_odds"]),
         log_scale(settings["log_scale"] != 0) {}
@@ -97,7 +98,7 @@ class Mixture {
     const T constant = std::exp(-eta / 4) / (T(2.5066282746310002) * std::cosh(skew));
     of_clean_ = clean * constant;
     of_copy_ = of_clean_ * other * std::abs(jacobian_);
-    of_stray_ = clean * stray;
+    of_stray_ = clean * stray * (kind == kUnrelated ? 1 : T(priors.discount));
     of_unrelated_ = kind == kUnrelated ? clean * other : 0;
     of_lone_ = 1 / rows.total;
   }
@@ -126,7 +127,7 @@ class Mixture {
       if (on_lattice_) e.copied *= rows.per_row[kLevel].pack(i);
     }
     const Pack<T> broad = rows.per_row[kStray].pack(i);
-    e.stray = of_stray_ * broad;
+    e.stray = of_stray_ * rows.per_row[kFar].pack(i);
     e.unrelated = of_unrelated_ * rows.per_row[kMarginal].pack(i);
     // The least normal number keeps the padding, where all densities are 0, free of NaN.
     e.density = e.clean + e.copied + e.stray + e.unrelated + of_lone_ * broad +

@@ -59,8 +59,7 @@ Vector<T> find_atoms(const Distinct<T>& distinct, const Settings& limits, Out<T,
 template <class T>
 void ties(In<T, 1> targets, In<T, 1> row_weights, Index, const Settings& limits, Out<T, 1> atoms,
           Out<T> centre, Out<T> spread, Out<T, 1> width, Out<T, 1> density) {
-  const Vector<T> weights = load(row_weights);
-  const Distinct<T> distinct(load(targets), weights);
+  const Distinct<T> distinct(load(targets), load(row_weights));
   const Span<T> values = distinct.values;
   const Index m = values.size;
   const Vector<T> others = find_atoms(distinct, limits, atoms);
@@ -75,7 +74,8 @@ void ties(In<T, 1> targets, In<T, 1> row_weights, Index, const Settings& limits,
 
   // Both ends of the kernel's box move up with the value, so each passes over the values once.
   const T bandwidth = 1 / (2 * std::pow(std::max(total, T(1)), T(0.2)));
-  const Vector<T> widths(m), around(m), box(m);
+  const Vector<T> widths(m), densities(m);
+  const T copies = T(limits["least_rows"]);
   double inside = 0;
   for (Index j = 0, first = 0, last = 0; j < m; ++j) {
     const T half = (reach + sizes[j]) * bandwidth;
@@ -84,15 +84,14 @@ void ties(In<T, 1> targets, In<T, 1> row_weights, Index, const Settings& limits,
     if (distinct.masses[j] > T(1.5)) {
       widths[j] = std::min((distinct.down(j) + distinct.up(j)) / 2, T(1.5) * distinct.gap(j));
     }
-    around[j] = T(inside);
-    box[j] = total * std::max(2 * half, widths[j]);
+    const T around = T(inside) - std::min(others[j], copies);
+    densities[j] = around > 0 ? around / total / std::max(2 * half, widths[j]) : 0;
   }
-  for (Index i = 0; i < weights.size; ++i) {
+  for (Index i = 0; i < width.size(); ++i) {
     const Index j = distinct.position[i];
     if (j < 0) continue;
-    const T own = others[j] > 0 ? std::min(weights[i], T(1)) : 0;
     width(i) = widths[j];
-    density(i) = total > 0 ? std::max(around[j] - own, T(0)) / box[j] : 0;
+    density(i) = densities[j];
   }
 }
 KERNEL(ties, "y[n] weights[n] count limits -> atoms[count] centre[] spread[] width[n] density[n]");
