@@ -22,11 +22,14 @@ execute_process(COMMAND "${Python_EXECUTABLE}" -m nanobind --cmake_dir
 find_package(nanobind CONFIG REQUIRED)
 
 file(GLOB sources CONFIGURE_DEPENDS torch_robust/csrc/runtime/*.cpp torch_robust/csrc/kernels/*.cpp)
+# Python's header has to come before any other.
+set_source_files_properties(torch_robust/csrc/runtime/module.cpp PROPERTIES SKIP_PRECOMPILE_HEADERS ON)
 
 function(add_kernels instructions)
   set(module _kernels_${instructions})
   nanobind_add_module(${module} NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS NB_DOMAIN ${module} ${sources})
   target_include_directories(${module} PRIVATE torch_robust/csrc/include)
+  target_precompile_headers(${module} PRIVATE torch_robust/csrc/include/kernel.h)
   target_compile_definitions(${module} PRIVATE ROBUST_MODULE=${module})
   # Neither flag changes what NaN and infinity do. They allow vector roots and fused multiply-adds.
   target_compile_options(${module} PRIVATE -fno-math-errno -ffp-contract=fast ${ARGN})

@@ -36,9 +36,9 @@ def posed(x, y, weights, l2=0.0, bias=True, offset=None):
 
 
 @st.composite
-def regressions(draw, outputs=st.integers(1, 3)):
+def regressions(draw, outputs=3):
     """Three weighted problems, a fifth of whose targets are shifted."""
-    d, seed, k = draw(st.sampled_from([1, 2, 8, 21])), draw(seeds), draw(outputs)
+    d, seed, k = draw(st.sampled_from([1, 2, 8, 21])), draw(seeds), draw(st.integers(1, outputs))
     n = 12 * d + draw(st.integers(30, 400))
     x = randn(3, n, d, seed=seed)
     x = x.mT.contiguous().mT if draw(st.booleans()) else x
@@ -64,7 +64,7 @@ def ridge_by_numpy(problem, kept, index):
     return torch.from_numpy(theta.T), torch.from_numpy(np.square(x @ np.linalg.pinv(design)).sum(1))
 
 
-@given(regressions(st.just(1)), dtypes)
+@given(regressions(outputs=1), dtypes)
 def test_least_squares_and_leverages_equal_numpy(problem, dtype):
     theta, leverages = ridge_by_numpy(problem, problem.weights, 1)
     expected = theta, problem.residuals(theta[None])[1], leverages
@@ -97,7 +97,7 @@ def test_the_paths_of_crr_agree(problem):
     assert_paths_agree(lambda: run_crr(problem, 0.3, 40))
 
 
-@given(regressions(st.just(1)), st.integers(1, 3))
+@given(regressions(outputs=1), st.integers(1, 3))
 def test_concentration_keeps_the_best_of_its_runs(problem, steps):
     starts = problem.weights[:, None] * (rand(3, 5, problem.n, seed=5) < 0.6)
     problem = replace(problem, l2=0 * problem.l2)
@@ -125,7 +125,7 @@ def test_updates_of_a_gram_matrix_survive_the_loss_of_a_dominant_row():
         assert_close(theta[0, 0], ridge_by_numpy(problem, weights, 0)[0], rtol=1e-6, atol=1e-6)
 
 
-@given(regressions(st.just(1)), st.sampled_from(["logistic", "poisson"]), dtypes)
+@given(regressions(outputs=1), st.sampled_from(["logistic", "poisson"]), dtypes)
 def test_newton_equals_statsmodels(problem, loss, dtype):
     margin = problem.y / 4
     y = (
@@ -151,7 +151,7 @@ def test_newton_equals_statsmodels(problem, loss, dtype):
         assert fit.factor.root[0].norm(dim=0).numpy() == pytest.approx(reference.bse, rel=1e-2)
 
 
-@given(regressions(st.just(1)), st.sampled_from(["logistic", "poisson"]), st.integers(1, 12))
+@given(regressions(outputs=1), st.sampled_from(["logistic", "poisson"]), st.integers(1, 12))
 def test_the_paths_of_newton_agree_from_a_start_that_needs_damping(problem, loss, steps):
     y = (problem.y > 0).double() if loss == "logistic" else problem.y.abs().round()
     problem, start = replace(problem, y=y), problem.zeros() - 3 / problem.p

@@ -68,7 +68,7 @@ void describe_columns(In<T, 2> x, In<T, 1> row_weights, In<T, 2> few, In<T, 1> f
   copy(sums, distances);
   usual() = std::max<T>(quantile(sums, weights, settings["usual_share"]), 1);
   const T limit = square(T(settings["far"]) * usual());
-  for (Index i = 0; i < n; ++i) near.data[i] = (peaks[i] < limit) & !std::isnan(sums[i]);
+  for (Index i = 0; i < n; ++i) near.data[i] = peaks[i] < limit && !std::isnan(sums[i]);
 }
 KERNEL(describe_columns,
        "x[n,d] weights[n] few[m,d]? few_weights[m] settings"
