@@ -9,7 +9,8 @@ from planted import binary, classes, f1, rand, randn, regression, unit
 from torch.testing import assert_close
 
 import torch_robust as tr
-from torch_robust._judges.poison import search
+from torch_robust._judges.poison import search, values
+from torch_robust._ops import groups
 
 FILTERS = ["fast_regression", "robust_accel"]
 
@@ -18,6 +19,8 @@ FILTERS = ["fast_regression", "robust_accel"]
 def blind(monkeypatch):
     """The automatic fit finds no poison, so a named method has to."""
     monkeypatch.setattr(search, "distinct", lambda groups, eligible, room: eligible & False)
+    monkeypatch.setattr(values, "_APART", torch.inf)
+    monkeypatch.setattr(groups, "_SETTINGS", groups._SETTINGS._replace(wider=torch.inf))
 
 
 def on_a_sphere(seed=0):
@@ -167,11 +170,11 @@ def test_a_cluster_at_the_edge_of_a_few_columns():
     assert (tr.fit(x, y).coef - truth).norm(dim=-1).max() < 0.15
 
 
-@pytest.mark.parametrize("groups", [8, 60])
-def test_the_groups_of_a_panel_are_not_poison(groups):
-    group = torch.arange(500) % groups
-    x = 3 * randn(6, groups, 5)[:, group] + 0.3 * randn(6, 500, 5, seed=1)
-    y = 0.3 * x[..., 0] + randn(6, groups, seed=2)[:, group] + 0.5 * randn(6, 500, seed=3)
+@pytest.mark.parametrize("units", [8, 60])
+def test_the_groups_of_a_panel_are_not_poison(units):
+    group = torch.arange(500) % units
+    x = 3 * randn(6, units, 5)[:, group] + 0.3 * randn(6, 500, 5, seed=1)
+    y = 0.3 * x[..., 0] + randn(6, units, seed=2)[:, group] + 0.5 * randn(6, 500, seed=3)
     assert not tr.fit(x, y).poison.any()
 
 

@@ -1,115 +1,185 @@
-"""Whether the other rows contradict a group's real values or counts.
+"""Poison among values, counts and shares: groups that the other rows contradict grossly.
 
-The judge of targets cannot tell. Its model of the clean rows bends, and would bend to a group.
+The judge of targets cannot find these. Its model of the clean rows bends, and would bend to a
+group. So groups are found in the features alone, held out, and compared with what the other rows
+predict for them. Those that go may have hidden others, so the search then begins again, until it
+finds nothing. ``docs/poison.md`` gives the whole account.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
 from ..._core import loop
-from ..._core.moments import weighted_mean
 from ..._core.numeric import positive
 from ..._core.problem import Problem
-from ..._core.select import quantile
 from ..._ops.columns import Columns
-from ..._solvers import least_squares as ls
-from ..bends import bend_of, bends_for
-from ..scale import as_student
-from ..start import WILD, agreeing, robust_start
-from .search import Candidates, Poison, Scene, find_poison, is_costly, with_poison
+from ..._ops.groups import Groups, find_groups
+from ..._ops.least_squares import least_squares
+from .reference import SIGNIFICANT, USUAL, beyond_a_bend, model_error, reference_fit, sum_of_squares
 
-_WILD = 10.0  # spreads of the targets, at which the filter sees them clipped
-_SLIGHT = 0.1  # spreads of the targets: a misfit that any linear model may have, however exact
-_ENDS = 0.01  # quantile of the predictions
-_FURTHER = 2.25  # times a bend, since its fit is shrunk
-# The upper quartile of a group's misfit, in standard errors, must be this over its isolation,
-# within these bounds. Noise alone gives 1.15.
-_EVIDENCE, _LEAST, _MOST = 18.0, 1.5, 3.0
-_FRINGE = 0.5  # of a group's gap; a row of poison beyond is left to the judge of targets
-_AGREES = 0.5  # of its group's median residual, under which a row stays
+_APART = 5.0  # isolation from which a cluster is judged; a lesser one is only held out
+_EVIDENCE = 8.0  # a cluster must miss by 1 + this / isolation standard deviations
+_COST = 0.01  # share by which the clusters must raise the other rows' squared error
+_CHANCE = 2.0  # times the squared difference that two fits of one model have by chance
+_MOST_ROUNDS = 20  # each removes a group, and more than three are rare
 
 
-def _sound(rest: Problem, columns: Columns, theta: Tensor) -> Tensor:
-    """The weights of the rows that agree with ``theta``.
+class Poison(NamedTuple):
+    """``(B, n)`` bool for the sample, and for all rows."""
 
-    Where many targets tie, as zeros among counts do, trimming fits those alone. So the noise is
-    taken to be at least their share of a step.
+    of_sample: Tensor
+    of_whole: Tensor
+
+
+class _Search(NamedTuple):
+    """The sample, all rows if they are more, and the sample's columns."""
+
+    sample: Problem
+    whole: Problem | None
+    columns: Columns
+
+    def take(self, problems: Tensor) -> _Search:
+        whole = None if self.whole is None else self.whole.take(problems)
+        return _Search(self.sample.take(problems), whole, loop.take(self.columns, problems))
+
+
+class _Round(NamedTuple):
+    """A search in whose sample the poison so far has weight 0, and that sample's groups."""
+
+    search: _Search
+    groups: Groups
+
+    def take(self, problems: Tensor) -> _Round:
+        return _Round(self.search.take(problems), loop.take(self.groups, problems))
+
+
+def _per_row(problem: Problem, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """``(B, n)`` integers, from a function of each block of the features, which may be streamed."""
+    return problem.rows.per_row(lambda x: function(x)[:, None].to(x.dtype), 1)[:, 0].long()
+
+
+def _irreplaceable(search: _Search, removed: Tensor) -> Tensor:
+    """The ``(B, n)`` rows that are off the median of a column, or of a target, which would be
+    constant without the ``removed`` rows."""
+    sample = search.sample
+    x = sample.rows.operand()[..., : sample.d].mT
+    varies = torch.cat([x != search.columns.centre, sample.y != sample.y_location[0]], 1).to(x)
+    lost = varies @ (sample.weights * ~removed)[..., None] == 0
+    return (lost.mT.to(x) @ varies)[:, 0] * sample.weights > 0
+
+
+def _add(search: _Search, old: Poison, new: Tensor, rule: Callable[[Problem], Tensor]) -> Poison:
+    """Add the sample's ``new`` rows, and those that ``rule`` picks among all rows."""
+    if search.whole is None:
+        return Poison(old.of_sample | new, old.of_whole)
+    of_whole = rule(search.whole) & (search.whole.weights > 0)
+    return Poison(old.of_sample | new, old.of_whole | of_whole)
+
+
+def _judge_clusters(current: _Round, old: Poison) -> Poison:
+    """Hold out all clusters at once. One of ``m`` rows is contradicted if more than
+    ``(m + sqrt(m)) / 2`` of them have, with the same sign, in one of the ``k`` outputs,
+
+        (residual beyond a bend)^2 > (1 + EVIDENCE / isolation)^2 (variance + model error)
+                                     + (SIGNIFICANT^2 + 2 log k) variance leverage.
+
+    The last term is the prediction's own error, which all rows of a cluster share, so that their
+    number is no evidence against it. The rows of a contradicted cluster go if their residuals are
+    nearer to the mean of those residuals than to zero.
     """
-    centre, step = rest.y_location
-    tied = weighted_mean((rest.y == centre).to(step), rest.weights[:, None])
-    close = (rest.residuals(theta).abs_() < WILD * tied * step).all(1)
-    return agreeing(rest, columns, theta).maximum(rest.weights * close)
+    (search, groups), sample = current, current.search.sample
+    isolation = torch.nn.functional.pad(groups.isolation, (0, 1))  # the last slot is for the rest
+    slot = groups.cluster_of(sample.rows.operand())
+    held = sample.weights * (slot < groups.isolation.shape[1])
+
+    def by_cluster(values: Tensor) -> Tensor:
+        """The ``(B, k, G + 1)`` weighted sums of ``(B, k, n)`` values."""
+        values = torch.where(held[:, None] > 0, values * held[:, None], 0)
+        empty = values.new_zeros(*values.shape[:2], isolation.shape[1])
+        return empty.scatter_add(-1, slot[:, None].expand_as(values), values)
+
+    fit = reference_fit(sample, sample.weights - held)
+    needed = (1 + _EVIDENCE / positive(isolation)).gather(-1, slot)[:, None]
+    gross_error = needed.square() * (fit.variance + model_error(sample, fit))
+    chance = SIGNIFICANT**2 + 2 * math.log(sample.y.shape[1])
+    limit = (gross_error + chance * fit.variance * fit.leverages).sqrt()
+    misfit = beyond_a_bend(sample, fit, fit.residuals) / limit
+    size, gross = by_cluster(torch.ones_like(needed)), misfit.abs() > 1
+    votes = by_cluster(torch.cat([misfit > 1, misfit < -1], 1))
+    contradicted = (2 * votes > size + size.sqrt()).any(1) & (isolation > _APART)
+    typical = by_cluster(fit.residuals * gross) / positive(by_cluster(gross))
+
+    def shares_the_misfit(residuals: Tensor, slot: Tensor) -> Tensor:
+        theirs = typical.gather(-1, slot[:, None].expand_as(residuals))
+        return (theirs * (2 * residuals - theirs) / sample.y_location[1].square()).sum(1) > 0
+
+    removed = contradicted.gather(-1, slot) & shares_the_misfit(fit.residuals, slot) & (held > 0)
+    contradicted &= by_cluster(_irreplaceable(search, removed)[:, None])[:, 0] == 0
+    joint = least_squares(sample, fit.kept + held * removed, 1, fit.theta).residuals
+    before, after = (sum_of_squares(r, fit.kept) for r in (fit.residuals, joint))
+    minority = 2 * held.sum(-1) < sample.total
+    contradicted &= (after > (1 + _COST) * before).any(1) & minority[:, None]
+
+    def rule(problem: Problem) -> Tensor:
+        slot = _per_row(problem, groups.cluster_of)
+        return contradicted.gather(-1, slot) & shares_the_misfit(problem.residuals(fit.theta), slot)
+
+    return _add(search, old, removed & contradicted.gather(-1, slot), rule)
 
 
-def _misfit(
-    rest: Problem, columns: Columns, theta: Tensor, members: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The ``(B, S)`` upper quartiles of the misfit in standard errors, and their freedom.
+def _judge_outskirts(current: _Round, old: Poison) -> Poison:
+    """The outskirts get a fit of their own. They all go if, on average over their rows,
 
-    The far end of a real curve is not poison. So where the rest show a bend, anything between the
-    straight and the bent prediction, or somewhat further, is expected. So is a plateau at the end
-    of the rest's predictions. Leverage that comes from collinear columns alone is no excuse: a
-    group that the fit can follow freely is cleared by its cost.
+        (difference of the two predictions beyond a bend)^2
+            > variance (1 + CHANCE (sum of the two leverages)) + model error.
+
+    The variance is the larger of the two fits', so more noise alone is no contradiction.
     """
-    bend = bend_of(rest, columns, bends_for(rest, columns, theta), theta)
-    reach = _FURTHER * bend.values
-    predictions, shares = rest.margins(theta), rest.weights[:, None]
-    low, high = (quantile(predictions, shares, level)[..., None] for level in (_ENDS, 1 - _ENDS))
-    plateau = (predictions.clamp(low, high) - predictions) / bend.unit[..., None]
-    plateau *= bend.strength[..., None] > 0
-    least, most = reach.minimum(plateau).clamp_max(0), reach.maximum(plateau).clamp_min(0)
-    misfit = bend.residuals - bend.residuals.clamp(least, most)
-    uncorrelated = 2 * rest.d * columns.distance.square() / rest.total[:, None]
-    leverage = bend.leverage.minimum(uncorrelated.clamp_min(1))
-    variance = 1 + leverage[:, None] + (_SLIGHT / bend.unit[..., None]).square()
-    sizes = (misfit.square() / variance).amax(1, keepdim=True).sqrt()
-    return quantile(sizes, members, 0.75), bend.spare
+    (search, groups), sample = current, current.search.sample
+    outer = groups.is_outer(sample.rows.operand()) & (sample.weights > 0)
+    rest, own = (reference_fit(sample, sample.weights * side) for side in (~outer, outer))
+    difference = beyond_a_bend(sample, rest, sample.margins(own.theta - rest.theta))
+    chance = 1 + _CHANCE * (rest.leverages + own.leverages)
+    error = (rest.variance.maximum(own.variance) * chance + model_error(sample, rest)).sqrt()
+    contradicted = (sum_of_squares(difference, own.kept) > sum_of_squares(error, own.kept)).any(1)
+    contradicted &= ~_irreplaceable(search, outer).any(-1, keepdim=True)
+
+    def rule(problem: Problem) -> Tensor:
+        return contradicted & (_per_row(problem, groups.is_outer) > 0)
+
+    return _add(search, old, contradicted & outer, rule)
 
 
-def _costs(sample: Problem, kept: Tensor, members: Tensor, theta: Tensor) -> Tensor:
-    """The ``(B, S)`` shares by which the groups raise the squared error of the ``kept`` rows.
+def _round(search: _Search, old: Poison, _: int) -> tuple[Poison, loop.Progress]:
+    given, columns = search.sample.weights, search.columns
+    sample = search.sample.with_weights(given * (columns.near & ~old.of_sample))
+    centre, spread = sample.y_location
+    # The filter sees both the features and the gradients of a model that predicts the median.
+    emphasis = 1 + ((sample.y - centre) / spread).square().mean(1).clamp_max(USUAL**2)
+    x = sample.rows.operand()[..., : sample.d]
+    groups = find_groups(x, sample.weights, emphasis, columns.spread[..., 0])
 
-    The rise is the fit's shift times the pull that causes it, which is a sum over the groups.
-    """
-    before = sample.residuals(ls.solve(sample, kept, theta=theta, steps=1))
-    after = sample.residuals(ls.solve(sample, kept + members.amax(1), theta=theta, steps=1))
-    pulls = ((before - after) * after).sum(1).masked_fill_(sample.weights == 0, 0)
-    error = (ls.row_losses(before).masked_fill_(kept == 0, 0) * kept).sum(-1, keepdim=True)
-    return (members @ pulls[..., None])[..., 0] / positive(error)
-
-
-def _hold_out(scene: Scene, found: Candidates) -> Candidates:
-    sample, columns, isolation = scene.sample, scene.columns, found.groups.isolation
-    members = found.groups.members * found.held[..., None]
-    rest = sample.with_weights(sample.weights - members.amax(1))
-    theta = robust_start(rest, columns)
-    kept = _sound(rest, columns, theta)
-    theta = ls.solve(rest, kept, theta=theta, steps=1)
-    misfit, spare = _misfit(rest, columns, theta, members)
-    needed = (_EVIDENCE / positive(isolation)).clamp(_LEAST, _MOST)
-    contradicted = found.held & (misfit > needed * as_student(_MOST, spare / 2) / _MOST)
-
-    doubtful = members * contradicted[..., None]
-    kept = _sound(rest, columns, theta) + members.amax(1) - doubtful.amax(1)
-    cost = _costs(sample, kept, doubtful, theta)
-    poison = is_costly(scene, found.groups, contradicted, cost)
-    usual = quantile(ls.row_losses(sample.residuals(theta))[:, None], members, 0.5)[..., None]
-
-    def shares_the_misfit(problem: Problem, inside: Tensor, slots: Tensor) -> Tensor:
-        least = _AGREES**2 * usual.gather(1, slots[..., None])
-        misfits = ls.row_losses(problem.residuals(theta))[:, None] > least
-        return (inside & misfits & poison.gather(-1, slots)[..., None]).any(1)
-
-    return with_poison(scene, found, poison, shares_the_misfit)
-
-
-def _judge(scene: Scene, found: Candidates) -> Candidates:
-    return loop.revise(found.held.any(-1), _hold_out, scene, found)
+    current = _Round(search._replace(sample=sample), groups)
+    new = loop.revise(groups.isolation.amax(-1) > _APART, _judge_clusters, current, old)
+    new = loop.revise(groups.edge.isfinite(), _judge_outskirts, current, new)
+    if new is old:  # most problems have no group to judge
+        return old, loop.Progress(torch.ones_like(groups.edge, dtype=torch.bool))
+    minority = 2 * (given * new.of_sample).sum(-1) < search.sample.total
+    found = minority & (new.of_sample != old.of_sample).any(-1)
+    return loop.merge(found, new, old), loop.Progress(~found)
 
 
 def poisoned_values(problem: Problem, sample: Problem, columns: Columns) -> Poison:
-    """Search ``problem`` through a least-squares ``sample`` of it."""
-    centre, spread = sample.y_location
-    targets = ((sample.y - centre) / spread).clamp_(-_WILD, _WILD)
-    return find_poison(problem, sample, columns, targets, _judge, _FRINGE)
+    """Search ``problem`` through a least-squares ``sample`` of it, which is in memory."""
+    whole = None if sample.n == problem.n else problem
+    none = Poison(sample.weights < 0, problem.weights < 0)
+    poison = loop.iterate(_round, _Search(sample, whole, columns), none, _MOST_ROUNDS)[0]
+    if whole is None:
+        return Poison(poison.of_sample, problem.local(poison.of_sample))
+    return poison
