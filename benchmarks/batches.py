@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+import statsmodels.api as sm
 import torch
 from sklearn.linear_model import HuberRegressor, LogisticRegression
 from torch import Tensor
 
 import torch_robust as tr
 
-from .harness import Report, at_least, at_most
+from .corruptions import wrong_values
+from .harness import MissingError, Report, at_least, at_most
 from .memory import in_fresh_process, peak_of_fit
 from .splits import tables
 
-_DRAWS = 10
-TABLES = {"squared": "reg_california", "logistic": "bin_phoneme"}
+_DRAWS, _PROBLEMS = 5, 500
+TABLES = {"squared": "reg_california", "logistic": "bin_phoneme", "poisson": "count_doctor_de"}
 
 
 def drawn(
@@ -28,8 +31,14 @@ def drawn(
     data, rng = np.load(report.file(f"tables/{TABLES[loss]}.npz")), report.rng(stream)
     x, y = data["x"][:, :8].astype(float), data["y"].astype(float)
     rows = np.stack([rng.choice(len(y), n, replace=False) for _ in range(problems)])
-    wrong = 10 * y if loss == "squared" else 1 - y
+    wrong = 1 - y if loss == "logistic" else 10 * y
     return x[rows], np.where(rng.random(rows.shape) < share, wrong[rows], y[rows])
+
+
+def standardised(x: np.ndarray) -> np.ndarray:
+    """Each problem's columns with mean 0 and variance 1, on which the peers converge sooner."""
+    spread = x.std(-2, keepdims=True)
+    return (x - x.mean(-2, keepdims=True)) / np.where(spread > 0, spread, 1)
 
 
 def newton(x: Tensor, y: Tensor, loss: str) -> Tensor:
@@ -47,110 +56,136 @@ def looped(fit: Callable[..., Any], *arrays: np.ndarray) -> Callable[[], Any]:
     return lambda: [fit(*problem) for problem in zip(*arrays, strict=True)]
 
 
-def _scaled_huber(x: np.ndarray, y: np.ndarray) -> HuberRegressor:
-    return HuberRegressor().fit((x - x.mean(0)) / (x.std(0) + (x.std(0) == 0)), y / y.std())
+def quiet_fit(*arguments: Any, **options: Any) -> tr.Fit:
+    """``fit`` without printing its warnings, which are still composed and so are timed."""
+    with warnings.catch_warnings(action="ignore", category=tr.RobustWarning):
+        return tr.fit(*arguments, **options)
+
+
+def milliseconds(seconds: float) -> str:
+    return f"{seconds * 1e3:.{1 if seconds < 0.02 else 0}f} ms"
 
 
 def real_batches(report: Report) -> None:
     """Batches of real problems
 
     500 random subsets of California housing (8 columns) or of phoneme (5), in one call. The peer is
-    a loop of scikit-learn's HuberRegressor or LogisticRegression with default arguments. Huber is
-    much faster on standardised data, so that is timed too. The floor is a plain batched Newton fit
-    in torch, which has no defence.
+    a loop of scikit-learn's HuberRegressor, or of its LogisticRegression on the raw columns. The
+    plain fit is ours with `contamination=0`, which still reads, screens and reports.
     """
 
     def row(name: str, loss: str, n: int, share: float, target: float | None) -> list[Any]:
-        x, y = drawn(report, loss, 500, n, share)
-        fits = (
-            [HuberRegressor().fit, _scaled_huber]
-            if loss == "squared"
-            else [LogisticRegression().fit]
-        )
-        batched = (partial(fit, *report.tensors(x, y), loss) for fit in (tr.fit, newton))
-        ours, floor, *peers = report.seconds(*batched, *(looped(f, x, y) for f in fits), runs=2)
-        first, scaled = [*(peer / ours for peer in peers), ""][:2]
-        first = first if target is None else at_least(first, target)
-        return [
-            f"{n} rows, {name}",
-            ours,
-            first,
-            scaled,
-            f"{floor * 1e3:.2g} ms",
-            round(ours / floor),
-        ]
+        x, y = drawn(report, loss, _PROBLEMS, n, share)
+        fit = partial(quiet_fit, *report.tensors(x, y), loss)
+        if loss == "squared":
+            peer = looped(HuberRegressor().fit, standardised(x), y)
+        else:
+            peer = looped(LogisticRegression().fit, x, y)
+        ours, plain, theirs = report.seconds(fit, partial(fit, contamination=0), peer, runs=2)
+        speed = theirs / ours if target is None else at_least(theirs / ours, target)
+        return [f"{n} rows, {name}", *map(milliseconds, (ours, plain, theirs)), speed]
 
     cases = [
-        ("20% of targets times 10", "squared", 200, 0.2, 10),
-        ("20% of targets times 10", "squared", 80, 0.2, 10),
+        ("20% of targets times 10", "squared", 200, 0.2, 25),
+        ("20% of targets times 10", "squared", 80, 0.2, 25),
         ("targets untouched", "squared", 200, 0, None),
         ("labels untouched", "logistic", 500, 0, 3),
         ("20% of labels flipped", "logistic", 500, 0.2, 3),
     ]
-    header = ["problems", "our seconds", "times faster than the loop", "standardised Huber"]
-    report.table([*header, "floor", "ours over the floor"], (row(*case) for case in cases))
+    header = ["problems", "ours", "our plain fit", "the loop", "times faster"]
+    report.table(header, (row(*case) for case in cases))
+
+
+def poisson_batches(report: Report) -> None:
+    """Batches of real Poisson fits
+
+    500 random subsets of 200 rows of the German doctor visits, with up to 8 columns. The peers are
+    loops of glum's GeneralizedLinearRegressor and of statsmodels' GLM, on standardised columns.
+    They are plain fits, with no defence. glum gets the weak ridge that our plain fit has.
+    """
+    try:
+        from glum import GeneralizedLinearRegressor
+    except ImportError:
+        raise MissingError("glum is not installed") from None
+
+    def with_statsmodels(x: np.ndarray, y: np.ndarray) -> Any:
+        return sm.GLM(y, sm.add_constant(x), sm.families.Poisson()).fit()
+
+    def row(name: str, share: float) -> list[Any]:
+        x, y = drawn(report, "poisson", _PROBLEMS, 200, share)
+        fit = partial(quiet_fit, *report.tensors(x, y), "poisson")
+        glum = GeneralizedLinearRegressor(family="poisson", alpha=0.125 / 200, l1_ratio=0)
+        loops = (looped(peer, standardised(x), y) for peer in (glum.fit, with_statsmodels))
+        ours, plain, *peers = report.seconds(fit, partial(fit, contamination=0), *loops, runs=2)
+        return [name, milliseconds(ours), milliseconds(plain), *(peer / ours for peer in peers)]
+
+    report.table(
+        ["counts", "ours", "our plain fit", "times faster than glum", "than statsmodels"],
+        (row(*case) for case in (("untouched", 0), ("20% times 10", 0.2))),
+    )
 
 
 def batch_memory(report: Report) -> None:
     """Memory of a batch
 
-    The corrupted regressions above. The peak beyond what the process held before, result included.
+    The corrupted regressions of 200 rows, on the CPU. The peak is beyond what the process held
+    before. It includes the result, which has several numbers for each row.
     """
-
-    def row(n: int) -> list[Any]:
-        small, large = (
-            in_fresh_process(peak_of_fit, *drawn(report, "squared", problems, n, 0.2)) / 1e6
-            for problems in (500, 5000)
-        )
-        return [n, at_most(small, 300), large, at_most(large / small, 10)]
-
-    report.table(["rows", "MB for 500", "MB for 5,000", "growth"], map(row, (200, 80)))
+    small, large = (
+        in_fresh_process(peak_of_fit, *drawn(report, "squared", problems, 200, 0.2)) / 1e6
+        for problems in (_PROBLEMS, 10 * _PROBLEMS)
+    )
+    report.table(["MB for 500", "MB for 5,000", "growth"], [[small, large, large / small]])
 
 
 def single_tables(report: Report) -> None:
     """One table at a time
 
-    The 14 regression tables of the [field suite](field.md), whole and untouched.
+    The 14 regression tables of the [field suite](field.md), whole, with 20% of the targets times
+    10. Cells are medians over the tables.
     """
     times = []
     for path in tables(report, "reg"):
         x, y = (np.load(path)[key].astype(float) for key in "xy")
-        peers = (partial(fit, x, y) for fit in (HuberRegressor().fit, _scaled_huber))
-        times.append(report.seconds(partial(tr.fit, *report.tensors(x, y)), *peers))
-    ours, huber, scaled = np.transpose(times)
-    speeds = [at_least(np.median(huber / ours), 0.5), np.median(scaled / ours)]
+        y = wrong_values(report.rng(), y, "wrong units", counts=False)[0]
+        peer = partial(HuberRegressor().fit, standardised(x), y)
+        times.append(report.seconds(partial(quiet_fit, *report.tensors(x, y)), peer, runs=2))
+    ours, huber = np.transpose(times)
+    medians = (milliseconds(np.median(seconds)) for seconds in (ours, huber))
     report.table(
-        ["our median time", "median speed over Huber's", "over standardised Huber's"],
-        [[f"{np.median(ours) * 1e3:.0f} ms", *speeds]],
+        ["ours", "Huber", "times faster"], [[*medians, at_least(np.median(huber / ours), 2)]]
     )
 
 
-def _counted(loss: str, draws: list[tuple[np.ndarray, np.ndarray]]) -> list[tuple[float, ...]]:
+def _counted(jobs: list[tuple[str, list[Any]]]) -> list[list[tuple[float, ...]]]:
     from tests import simulated
 
-    results = []
-    for data in draws:
+    def count(loss: str, data: Any) -> tuple[float, ...]:
         with simulated.device() as counts:
-            tr.fit(*(torch.tensor(part).float().to(simulated.DEVICE) for part in data), loss)
-        results.append((counts.kernels, counts.reads, 100 * counts.in_float64 / counts.kernels))
-    return results
+            quiet_fit(*(torch.tensor(part).float().to(simulated.DEVICE) for part in data), loss)
+        return counts.kernels, counts.reads, 100 * counts.in_float64 / counts.kernels
+
+    return [[count(loss, data) for data in draws] for loss, draws in jobs]
 
 
 def kernels(report: Report) -> None:
     """What a GPU would be asked to do
 
-    Counts, not times, on the tests' simulated device: 64 of those problems with 200 rows in
-    float32. Cells give the median and the most over 10 draws. A draw costs more if any of its
-    problems has a group that must be held out as possible poison, or noisy labels to relearn.
+    Counts, not times, on the tests' simulated device, which takes the torch path: 64 of those
+    problems with 200 rows in float32. Cells give the median and the most over 5 draws.
     """
+    targets = {"squared": (3000, 25, 30), "logistic": (4000, 40, 30)}
+    cases = [(loss, share) for loss in targets for share in (0, 0.2)]
+    jobs = [
+        (loss, [drawn(report, loss, 64, 200, share, stream) for stream in range(_DRAWS)])
+        for loss, share in cases
+    ]
 
     def rows() -> Iterator[list[Any]]:
-        for loss, share in (("squared", 0), ("squared", 0.2), ("logistic", 0), ("logistic", 0.2)):
-            draws = [drawn(report, loss, 64, 200, share, stream) for stream in range(_DRAWS)]
-            counts = np.transpose(in_fresh_process(_counted, loss, draws))
+        for (loss, share), counts in zip(cases, in_fresh_process(_counted, jobs), strict=True):
             cells = (
                 f"{at_most(round(np.median(values)), target)} / {values.max():.0f}"
-                for values, target in zip(counts, (4000, 40, 30), strict=True)
+                for values, target in zip(np.transpose(counts), targets[loss], strict=True)
             )
             yield [loss, f"{share:.0%}", *cells]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import multiprocessing
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -47,6 +48,7 @@ def _measure(job: str, shape: tuple[int, ...]) -> float:
 
 
 def _peak(run: Callable[..., Any], x: torch.Tensor, y: torch.Tensor) -> int:
+    warnings.simplefilter("ignore", tr.RobustWarning)  # the process ends with this measurement
     few = 300 if x.ndim == 2 else 2
     run(x[:few, ..., :8].clone(), y[:few])  # loads the libraries
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak

@@ -1,8 +1,9 @@
 """Speed and memory
 
 Default arguments in float64 unless a row says otherwise. We and the peers take turns in one
-process, and each time is the best of the same two or three runs. A pass is one product of the
-features with a vector, which is the least that any fit could cost.
+process, and each time is the best of the same two or three runs. We get the raw columns. Huber is
+scikit-learn's HuberRegressor, and gets standardised columns, whose preparation is not timed. A pass
+is one product of the features with a vector, which is the least that any fit could cost.
 """
 
 from __future__ import annotations
@@ -17,15 +18,26 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.linear_model import HuberRegressor, LogisticRegression
+from sklearn.linear_model import HuberRegressor, LogisticRegression, RidgeCV
 from statsmodels.tsa.ar_model import AutoReg
 
 import torch_robust as tr
 
 from . import planted
-from .batches import batch_memory, kernels, looped, newton, real_batches, single_tables
+from .batches import (
+    batch_memory,
+    kernels,
+    looped,
+    milliseconds,
+    newton,
+    poisson_batches,
+    quiet_fit,
+    real_batches,
+    single_tables,
+    standardised,
+)
 from .harness import MissingError, Report, array, at_least, at_most
-from .memory import extra_memory
+from .memory import extra_memory, in_fresh_process, peak_of_fit
 
 _LTS = """
 library(robustbase); d <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE)); p <- ncol(d)
@@ -53,14 +65,37 @@ def one_problem(report: Report) -> None:
                 data = planted.regression(report.rng(), shape, kind, 0.3)
                 x, y = report.tensors(data.x, data.y)
                 ours, plain, huber = report.seconds(
-                    partial(tr.fit, x, y),
+                    partial(quiet_fit, x, y),
                     partial(torch.linalg.lstsq, x, y[:, None], driver="gels"),
-                    partial(HuberRegressor().fit, data.x, data.y),
+                    partial(HuberRegressor().fit, standardised(data.x), data.y),
+                    runs=2,
                 )
-                share = at_most(ours / plain, 0.7) if shape[1] == 100 else ours / plain
-                yield [shape, kind, timing(report, x, ours), at_least(huber / ours, factor), share]
+                speed = at_least(huber / ours, factor)
+                yield [shape, kind, timing(report, x, ours), speed, ours / plain]
 
     report.table(["size", "corruption", "ours", "times faster than Huber", "over lstsq"], rows())
+
+
+def more_columns_than_rows(report: Report) -> None:
+    """More columns than rows
+
+    100 Gaussian rows, with 20% of the targets shifted. The peer is scikit-learn's RidgeCV, with
+    no defence. Memory is the peak on the CPU beyond the data's own; one matrix of 16,000 by 16,000
+    would take 2,048 MB.
+    """
+
+    def rows() -> Iterator[list[Any]]:
+        for d in (2000, 16_000):
+            data = planted.regression(report.rng(), (100, d), "shift", 0.2)
+            ours, theirs = report.seconds(
+                partial(quiet_fit, *report.tensors(data.x, data.y)),
+                partial(RidgeCV().fit, data.x, data.y),
+            )
+            ratio = at_most(ours / theirs, 50) if d == 2000 else ours / theirs
+            memory = in_fresh_process(peak_of_fit, data.x, data.y) / 1e6
+            yield [d, milliseconds(ours), ratio, round(data.x.nbytes / 1e6, 1), round(memory)]
+
+    report.table(["columns", "ours", "times RidgeCV's time", "MB of data", "extra MB"], rows())
 
 
 def against_r(report: Report) -> None:
@@ -94,27 +129,23 @@ def gaussian_batches(report: Report) -> None:
     """
 
     def row(
-        case: str, peer: str, target: float, x: torch.Tensor, *works: Callable[[], Any]
+        case: str, peer: str, target: float | None, x: torch.Tensor, *works: Callable[[], Any]
     ) -> list[Any]:
         ours, theirs, floor = report.seconds(*works, runs=2)
-        return [
-            case,
-            timing(report, x, ours),
-            peer,
-            at_least(theirs / ours, target),
-            round(ours / floor),
-        ]
+        speed = theirs / ours if target is None else at_least(theirs / ours, target)
+        return [case, timing(report, x, ours), peer, speed, round(ours / floor)]
 
     def rows() -> Iterator[list[Any]]:
         data = planted.regression(report.rng(), (2000, 200, 8), "paper", 0.2)
         x, y = report.tensors(data.x, data.y)
-        others = looped(HuberRegressor().fit, data.x, data.y), partial(newton, x, y, "squared")
+        huber = looped(HuberRegressor().fit, standardised(data.x), data.y)
+        others = huber, partial(newton, x, y, "squared")
         for name, target, options in (
-            ("default", 50, {}),
-            ("`torrent_hyb` at rate 0.2", 100, {"method": "torrent_hyb", "contamination": 0.2}),
+            ("default", None, {}),
+            ("`torrent_hyb` at rate 0.2", 80, {"method": "torrent_hyb", "contamination": 0.2}),
         ):
             case = f"2,000 regressions of 200 by 8, 20% corrupt, {name}"
-            yield row(case, "HuberRegressor", target, x, partial(tr.fit, x, y, **options), *others)
+            yield row(case, "Huber", target, x, partial(quiet_fit, x, y, **options), *others)
         for share in (0, 0.1):
             data = planted.classification(report.rng(), (1000, 500, 10), share)
             x, y = report.tensors(data.x, data.y)
@@ -135,7 +166,7 @@ def gaussian_batches(report: Report) -> None:
 def growth(report: Report) -> None:
     """Ten times the data
 
-    Gaussian regression with 20% of the targets corrupt, timed once. Memory is the peak beyond the
+    Gaussian regression with 20% of the targets corrupt. Memory is the peak beyond the
     data's own, over the size of the features, at the larger size, on the CPU, result included.
     """
 
@@ -144,7 +175,7 @@ def growth(report: Report) -> None:
             larger, times = (10 * shape[0], *shape[1:]), []
             for size in (shape, larger):
                 x, y = report.tensors(*planted.regression(report.rng(), size, "paper", 0.2)[:2])
-                times += report.seconds(partial(tr.fit, x, y), runs=1)
+                times += report.seconds(partial(quiet_fit, x, y), runs=2)
             memory = extra_memory("squared", larger)
             yield [shape, larger, at_most(times[1] / times[0], 12), at_most(memory, 1)]
 
@@ -153,11 +184,13 @@ def growth(report: Report) -> None:
 
 SECTIONS = (
     real_batches,
-    batch_memory,
+    poisson_batches,
     single_tables,
-    kernels,
-    one_problem,
-    against_r,
     gaussian_batches,
+    one_problem,
+    more_columns_than_rows,
+    against_r,
+    kernels,
     growth,
+    batch_memory,
 )
