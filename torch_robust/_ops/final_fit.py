@@ -45,7 +45,8 @@ def final_fit(problem: Problem, whole: Tensor, theta: Tensor) -> FinalFit:
         return FinalFit(*native.run("final_fit", *problem.operands(), kept, whole, theta, *limits))
 
     gram, ridge = problem.rows.gram(kept), problem.whole_ridge
-    factor = problem.factor(gram, ridge)
+    factor, removed = problem.factor(gram, ridge), (whole - kept).clamp_min(0)
+    changed = shards.sum(removed) > 0
     for _ in range(_MOST_STEPS):
         before, residuals = theta, problem.residuals(theta)
         weighted = [weights[:, None] * residuals for weights in (kept, whole)]
@@ -54,12 +55,12 @@ def final_fit(problem: Problem, whole: Tensor, theta: Tensor) -> FinalFit:
         step = factor.solve(descent)
         theta = theta + step
         squares = shards.sum(weighted[0] * residuals)
-        if bool(((descent * step).sum(-1) <= _NEGLIGIBLE * squares).all()):
+        negligible = (descent * step).sum(-1) <= _NEGLIGIBLE * squares
+        done, any_changed = torch.stack([negligible.all(), changed.any()]).tolist()
+        if done:
             break
 
-    removed = (whole - kept).clamp_min(0)
-    changed = shards.sum(removed) > 0
-    if not bool(changed.any()):
+    if not any_changed:
         return FinalFit(theta, residuals, squares, torch.zeros_like(squares))
     ridge = problem.ridge(whole)
     factor = problem.factor(gram + problem.rows.gram(removed), ridge)

@@ -97,7 +97,7 @@ def _few_rows(problem: Problem, weights: Tensor, levels: Tensor) -> Problem:
 
 
 def _find_unusable(
-    problem: Problem, lengths: Tensor, levels: Tensor, rules: Rules
+    problem: Problem, lengths: Tensor, levels: Tensor, rules: Rules, small: bool
 ) -> tuple[Tensor, Tensor]:
     """Rows that cannot be computed with, and those of them that are not finite."""
     sizes = torch.cat([lengths[:, None], problem.y.abs()], 1)
@@ -110,14 +110,15 @@ def _find_unusable(
     unusable = ~finite | (sizes > limit[..., None]).any(1)
     if rules.counts:
         unusable |= (problem.y < 0).any(1)
-    if bool(problem.shards.sum(~finite).any()):  # a length can overflow though its row is finite
+    # A length can overflow though its row is finite. A small pass costs less than a host read.
+    if (small and problem.shards.size == 1) or bool(problem.shards.sum(~finite).any()):
         finite = problem.rows.finite() & problem.y.isfinite().all(1)
     return unusable, ~finite
 
 
 def _in_torch(problem: Problem, levels: Tensor, rules: Rules, copied: bool) -> Screening:
     shards, lengths, given = problem.shards, problem.rows.norms(), problem.weights
-    unusable, non_finite = _find_unusable(problem, lengths, levels, rules)
+    unusable, non_finite = _find_unusable(problem, lengths, levels, rules, copied)
     weights = given * ~unusable
     usable = shards.sum(weights > 0)
     hopeless = usable < rules.needed

@@ -127,7 +127,8 @@ def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Mo
     if options.loss not in ("squared", "poisson"):
         values["suggested_labels"] = _labels(screened, verdict, model)
     diverged = ~model.theta.isfinite().flatten(1).all(1)
-    if not screened.clean or bool(diverged.any()):
+    # On a CPU it is quicker to ask than to mask, and on a GPU the other way round.
+    if not (screened.clean and diverged.is_cpu) or bool(diverged.any()):
         values |= _without_blanks(values, data, screened, screened.hopeless | diverged)
     values["contamination"] = flagged_share(data, values["outliers"], job)
     if data.unlabelled is not None:
