@@ -49,8 +49,10 @@ $(VENV)/.build-tools: constraints.txt | $(BIN)/python
 	touch $@
 
 # The pinned torch goes in first, so that no other package picks a different build.
-# The install only points at the checkout, where `make kernels` puts the modules.
+# The project brings only its dependencies and a path to this checkout, where `make kernels` puts
+# the modules. An editable install's import hook would override even a copy in the working directory.
 $(VENV)/.with-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) torch
-	$(PIP) --editable ".[$*]" -C wheel.cmake=false -C editable.mode=inplace
+	$(PIP) ".[$*]" -C wheel.cmake=false -C "wheel.exclude=torch_robust/*"
+	echo "$(CURDIR)" > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/checkout.pth"
 	touch $@

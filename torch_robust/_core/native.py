@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, lru_cache
@@ -30,7 +31,10 @@ def instruction_sets() -> list[str]:
 def _load(instructions: str) -> ModuleType | None:
     try:
         return importlib.import_module(f"{__package__}._kernels_{instructions}")
-    except ImportError:
+    except ModuleNotFoundError:
+        return None
+    except ImportError as error:
+        warnings.warn(f"torch_robust cannot load its {instructions} kernels: {error}", stacklevel=2)
         return None
 
 
