@@ -155,8 +155,9 @@ def test_a_rare_dummy_keeps_its_rows(method, n):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("case", ["constant", "zero", "exact", "identical"])
-@pytest.mark.parametrize("wild", [0, 20])
+@pytest.mark.parametrize(
+    ("case", "wild"), [("constant", 0), ("zero", 0), ("identical", 0), ("exact", 0), ("exact", 20)]
+)
 def test_fits_without_noise(method, dtype, case, wild):
     x = randn(150, 3).to(dtype)
     x = x[:1].expand(150, 3) if case == "identical" else x
@@ -168,6 +169,19 @@ def test_fits_without_noise(method, dtype, case, wild):
     assert_close(fit.predict(x), clean, rtol=0, atol=1e-4)
     assert torch.equal(fit.outliers, torch.arange(150) < wild)
     assert fit.scale < 1e-4 and not fit.scores.isnan().any()
+
+
+@pytest.mark.parametrize("method", ["auto", *TRIMMING])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("usual", [0, 3])
+@pytest.mark.parametrize("identical", [False, True])
+def test_no_verdict_leaves_a_constant_target(method, dtype, usual, identical):
+    x = randn(150, 3).to(dtype)
+    x = x[:1].expand(150, 3) if identical else x
+    y = usual + (torch.arange(150) < 20) * (5 + rand(150).to(dtype))
+    fit = tr.fit(x, y, method=method)
+    assert not fit.outliers.any()
+    assert_close(fit.predict(x), tr.fit(x, y, contamination=0).predict(x), rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("make", [lambda s: (0.35 * s).round(), lambda s: (s - 0.6).relu()])

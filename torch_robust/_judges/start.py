@@ -17,9 +17,10 @@ from .._solvers.plain import spare_rows
 from ..functional._torrent import random_subsets
 
 _USUAL = 3.0  # spreads of the targets about their median
+_FAR = 10.0  # usual distances from the columns' medians; a row beyond would decide a start
 WILD = 4.0  # standard deviations of the noise, beyond which a row disagrees with a start
 LEAST_SD = 1e-4  # in spreads of the targets, for exact fits and ties
-_FEW_ROWS = 100  # up to here a few rows can hide each other from any fixed start
+_FEW_ROWS = 50  # up to here a few rows can hide each other from any fixed start
 _RANDOM_STARTS, _FIRST_STEPS = 24, 3
 _STEPS = 4  # of Torrent; the judge goes on from there
 
@@ -62,7 +63,7 @@ def _with_random_start(sample: Problem, starts: Tensor) -> Tensor:
 
 def robust_start(sample: Problem, columns: Columns) -> Tensor:
     """The best of Torrent's runs from the usual targets, and from the central features too."""
-    usual = sample.weights * (usual_targets(sample) & columns.near)
+    usual = sample.weights * (usual_targets(sample) & (columns.distance < _FAR * columns.usual))
     central = (
         columns.distance <= kth(columns.distance, sample.weights, sample.kept_mass(None))[:, None]
     )

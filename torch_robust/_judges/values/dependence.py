@@ -15,7 +15,7 @@ from ..._core.rows import Rows
 
 # With u functions, pure chance passes ``u + 3 sqrt(2 u)`` about 1 time in 100. A wrong model also
 # leaves some dependence among truly corrupt rows, which grows with their number.
-_STANDARD_ERRORS, _ALLOWED, _ALLOWED_PER_ROW = 3.0, 15.0, 0.06
+_STANDARD_ERRORS, _ALLOWED, _ALLOWED_PER_ROW = 3.0, 15.0, 0.03
 
 
 def excess_dependence(design: Tensor, chances: Tensor, weights: Tensor, present: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ SETTINGS = Settings(
     log_scale=False,
     discount=0.1,  # far targets have to be ten times too many for the clean rows' tail
     skew_precision=4.0,
-    tail_cost=10.0,  # nats for a unit of eta, so that heavy tails have to be earned
+    tail_cost=25.0,  # nats for a unit of eta, so that heavy tails have to be earned
     least_eta=1 / 50,
     most_eta=1 / 2,
     most_odds=0.0,
@@ -43,6 +43,7 @@ _SUSPECT = 2.5  # standard deviations from the start, for the rivals' first gues
 _MARGIN, _PRICE = 8.0, 0.1  # nats, and more for each corrupt row
 _OF_UNRELATED = 0.75  # share of its gain that counts beside a copy's, as it also absorbs misfit
 _CHARGE = 0.7  # nats for a unit of excess dependence
+_UNSURE, _SURE = 0.6, 0.8  # mean chance of a copy's suspects; a copy that blends in is misfit
 _GROSS = 2.0  # nats of evidence for each further suspect; one more, and they are wholly gross
 
 
@@ -104,7 +105,12 @@ def _penalty(table: Table, parameters: Tensor, settings: Settings) -> Tensor:
 
 
 def choose_hypothesis(
-    table: Table, parameters: Tensor, posterior: Posterior, excess: Tensor, settings: Settings
+    table: Table,
+    kind: Tensor,
+    parameters: Tensor,
+    posterior: Posterior,
+    excess: Tensor,
+    settings: Settings,
 ) -> Choice:
     """``excess`` is the ``(B,)`` dependence of the rival's suspects."""
     weights, total = table.weights[:, None], table.rows.total
@@ -122,6 +128,10 @@ def choose_hypothesis(
     room = most - counts[:, 1] / positive(table.judged)
     gross = (evidence / further.clamp_min(1) - _GROSS).clamp(0, 1) * (room > 0)
     independent = independence(excess, counts[:, 1])
-    sound = (independent * (10 * room).clamp(0, 1)).maximum(gross)
+    sureness = (weights * posterior.chance.square()).sum(-1)[:, 1] / positive(counts[:, 1])
+    distinct = (
+        ((sureness - _UNSURE) / (_SURE - _UNSURE)).clamp(0, 1).masked_fill(kind == UNRELATED, 1)
+    )
+    sound = (independent * distinct * (10 * room).clamp(0, 1)).maximum(gross)
     belief = ((evidence / margin - 1).clamp(0, 1) * sound).nan_to_num(0)
     return Choice(belief, (belief > 0) & (independent < 1))

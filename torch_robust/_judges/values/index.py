@@ -1,6 +1,6 @@
 """The index: a linear prediction of each row's target, about which the mixture is fitted.
 
-It is ridge regression with the weights ``(1 + z^2 / 9)^-2``, where ``z`` is a residual from the
+It is ridge regression with the weights ``(1 + z^2 / 9)^(-3/2)``, where ``z`` is a residual from the
 robust start. In a small problem the mixture refits every coefficient. In one with many columns,
 many rows or too few rows to spare, it does not, and each row's index is predicted without that row.
 So is that of any row which all but decides its own prediction, as the only one of a category does.
@@ -31,7 +31,7 @@ from .proposal import Proposal, on_atoms
 ATOM_WEIGHT = 0.02
 _MOST_COLUMNS = 40  # that the mixture refits
 LARGEST_EFFECT = 5.0  # prior standard deviation of a column's effect, in spreads of both
-_ALONE, _MOST_STEPS = 3.0, 3  # a held-out prediction's variance over that of the noise
+_ALONE, _MOST_STEPS = 3.0, 5  # a held-out prediction's variance over that of the noise
 
 
 class Index(NamedTuple):
@@ -75,7 +75,7 @@ def _noise(proposal: Proposal, units: Units) -> Tensor:
 
 
 def _trust(residuals: Tensor, sd: Tensor) -> Tensor:
-    return (1 + mean_square(residuals.square(), sd[..., 0].square()) / 9) ** -2
+    return (1 + mean_square(residuals.square(), sd[..., 0].square()) / 9) ** -1.5
 
 
 def _reweigh(rows: Problem, old: Index, _: int) -> tuple[Index, loop.Progress]:
@@ -90,8 +90,8 @@ def _reweigh(rows: Problem, old: Index, _: int) -> tuple[Index, loop.Progress]:
     alone = variance > _ALONE
     variance = variance * (alone | old.held_out[:, None])
     values = rows.y - residuals * (1 + variance * own)[:, None]
-    regained = (_trust(residuals, old.sd) - trust) * alone * rows.weights.sign()
-    done = rows.shards.max(regained.clamp_min(0)) < 0.1
+    regains = alone & (_trust(residuals, old.sd) > 2 * trust)
+    done = rows.shards.sum(regains * rows.weights) == 0
     return old._replace(theta=theta, values=values, variance=variance), loop.Progress(done)
 
 

@@ -18,6 +18,7 @@ from ..verdict import Verdict
 from .atoms import code_chances, copy_chances
 from .dependence import excess_dependence
 from .families import lattice
+from .few_rows import SmallTable, with_few_rows
 from .hypotheses import SETTINGS, choose_hypothesis, fit_hypotheses
 from .index import index_of
 from .observations import Table, tables_of
@@ -36,6 +37,7 @@ class _Judged(NamedTuple):
 
     chance: Tensor
     z: Tensor
+    log_density: Tensor
     copied: Tensor
     grouped: Tensor
     converged: Tensor
@@ -54,13 +56,15 @@ def _judge(
     size = ((table.y - ties.centre[:, None]) / ties.spread[:, None]).tanh().float()[:, None]
     chances = fitted.chance[:, 1:]
     excess = excess_dependence(
-        torch.cat([table.rows.scale_design, table.columns[:, :1] * table.columns[:, 1:]], 1),
+        torch.cat([table.rows.scale_design, table.columns[:, :1] * table.columns], 1),
         torch.cat([chances, chances * size * (kinds[:, 1:, None] == UNRELATED), marked], 1),
         torch.cat([table.weights[:, None].expand(-1, 2, -1), present], 1),
         table.present,
     )
     excess = excess[:, :2].amax(1), excess[:, 2:]
-    belief, grouped = choose_hypothesis(table, fits.parameters, fitted, excess[0], settings)
+    belief, grouped = choose_hypothesis(
+        table, kinds[:, 1], fits.parameters, fitted, excess[0], settings
+    )
 
     rows, every = table, fitted
     if whole is not None:
@@ -78,7 +82,7 @@ def _judge(
     copied = belief * (kinds[:, 1] >= SHIFT) * fits.parameters[:, 1, -1].sigmoid()
     chance = chance.nan_to_num(0)
     z = choose(belief > 0.5, every.z[:, 1], every.z[:, 0]).nan_to_num(0)
-    return _Judged(chance, z, copied, grouped, *fits[2:])
+    return _Judged(chance, z, fitted.log_density[:, 0], copied, grouped, *fits[2:])
 
 
 def _weights(problem: Problem, chance: Tensor) -> Tensor:
@@ -140,6 +144,11 @@ def judge_values(
 
     chance, z = (v.to(problem.y).unflatten(0, (size, k)) for v in judged[:2])
     chance, z = chance.amax(1), z.square().mean(1).sqrt()
+    if whole is None and loss == "squared" and k == 1 and problem.exposure is None:
+        rows, sd = proposal.sample.with_weights(table.weights.to(chance)), index.sd[:, 0]
+        residual, _, rounding, *_ = table.rows.readings
+        small = SmallTable(rows, residual.abs(), rounding * sd**2, judged.log_density - sd.log())
+        chance = with_few_rows(small, chance)
     if whole is None:
         chance, z = problem.local(chance), problem.local(z)
     if counts:  # a scaled zero is still zero, so zeros lose the weight that the other counts lose
@@ -149,7 +158,7 @@ def judge_values(
     return verdict._replace(
         poison=proposal.poison & verdict.outliers,
         grouped=judged.grouped.view(size, k).any(1),
-        theta=index.theta,
+        theta=index.theta.nan_to_num(0, 0, 0),
         n_iter=judged.rounds.view(size, k).amax(1),
         converged=judged.converged.view(size, k).all(1),
     )

@@ -32,11 +32,11 @@ from ..._ops.ties import Ties
 from .index import LARGEST_EFFECT, Index, fitted_weights, is_large
 from .proposal import Proposal, sample_of, scaled
 
-_BENT_COLUMNS, _KNOTS, _CLIP = 12, (0.02, 0.2, 0.5, 0.8, 0.98), 3.0
+_BENT_COLUMNS, _KNOTS, _CLIP = 12, (0.02, 0.2, 0.5, 0.8, 0.98), 4.0
 # The prior precision of a function's coefficient is this times the number of functions, so that
 # the prior variance of their sum does not grow with it. For the mode it is relative to the noise.
 _OF_SCALE = 4.0
-_STRAY_DISCOUNT = 0.1  # a stray has to be ten times as likely as a clean row's tail
+_STRAYS = 0.25  # lone wild targets that a clean table is expected to have
 _FAR = 100.0  # spreads of a column or of the targets; no row gets a wider benefit of the doubt
 _OUTSIDE = 3.0  # spreads from the median, at which targets begin to count as far
 _HUGE = 1e9  # its square, and a density at this distance, are within float32's range
@@ -155,7 +155,9 @@ def _table(
         assert proposal.sample.exposure is not None
         typical = quantiles(proposal.sample.exposure, proposal.present, [0.5])
         unit = sd * _by_output(typical / rows.exposure, k).sqrt()
-    uncertainty = (_by_output(index.variance, k) * sd.square()).minimum((_FAR * spread).square())
+    uncertainty = (_by_output(index.variance, k) * sd.square()).minimum(
+        (2 * LARGEST_EFFECT * spread).square()
+    )
     step = (unit.square() + uncertainty).rsqrt()
 
     outside = _outside(y, ties)
@@ -165,9 +167,9 @@ def _table(
         residual=(y - index.values.flatten(0, 1)) * step,
         weights=weights,
         rounding=rounding * step.square(),
-        stray=(_STRAY_DISCOUNT * cauchy * unit).clamp_min(_HUGE**-3),
+        stray=(_STRAYS * cauchy * unit).clamp_min(_HUGE**-3),
         far=outside * (cauchy + ties.density / known.outside) / 2 * unit,
-        marginal=torch.lerp(ties.density, cauchy, _STRAY_DISCOUNT) * unit,
+        marginal=torch.lerp(ties.density, cauchy, 0.1) * unit,
         step=sd * step,
         level=level.flatten(0, 1) * step if level.ndim == 3 else level,
     )
