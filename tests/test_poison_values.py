@@ -153,6 +153,14 @@ def test_a_far_cluster_on_the_true_plane_stays(outputs, path):
     assert poison(x, y).any(1).sum() <= 2  # the prediction there has a standard error of 3
 
 
+def test_clusters_that_break_a_collinearity_go_if_they_move_the_fit(path):
+    x, y, truth, bad = regression(1000, 4, share=0.1, noise=0.5)
+    x[bad] = 0.1 * x[bad] + 8 * torch.eye(4)[torch.arange(100) % 4]
+    y[bad] = x[bad] @ truth + 6
+    total = x.sum(1) + bad * (1 + 0.1 * randn(1000, seed=1)) * (-1) ** torch.arange(1000)
+    assert torch.equal(poison(torch.cat([x, total[:, None]], 1), y), bad)
+
+
 def test_rows_that_agree_stay_in_a_cluster_that_goes(path):
     x, y, truth, bad = regression(300, 4, kind="leverage")
     y[:10], bad[:10] = x[:10] @ truth, False
@@ -180,11 +188,11 @@ def test_the_top_of_a_dilution_series_stays(path):
     assert not poison(x[:, None], 50 * x * (1 + 0.03 * randn(40, 60))).any()
 
 
-@pytest.mark.parametrize("units", [8, 25, 60, 100])
-def test_the_units_of_a_panel_stay(units, path):
-    unit_of = torch.arange(500) % units
-    x = 3 * randn(20, units, 5)[:, unit_of] + 0.3 * randn(20, 500, 5, seed=1)
-    y = 0.3 * x[..., 0] + randn(20, units, seed=2)[:, unit_of] + 0.5 * randn(20, 500, seed=3)
+@pytest.mark.parametrize(("units", "n"), [(8, 500), (60, 500), (100, 500), (200, 3000)])
+def test_the_units_of_a_panel_stay(units, n, path):
+    unit_of = torch.arange(n) % units
+    x = 3 * randn(10, units, 5)[:, unit_of] + 0.2 * randn(10, n, 5, seed=1)
+    y = 0.3 * x[..., 0] + randn(10, units, seed=2)[:, unit_of].sinh() + 0.5 * randn(10, n, seed=3)
     assert not poison(x, y).any()
 
 

@@ -41,10 +41,9 @@ class _Settings(NamedTuple):
     least_rows: float = 4
     enough_rows: float = 12  # from which a gap is no accident; in a small table, `enough_share`
     enough_share: float = 0.04
-    most_share: float = 0.45  # of the rows, in one cluster
+    most_share: float = 0.45  # of the rows, in one group
     isolated: float = 4  # isolation from which a ball is a cluster
     habit: float = 0.6  # share of the rows in clusters, from which those are the data's design
-    outer_share: float = 0.35  # larger outskirts are the two ends of one long cloud
     wider: float = 2.5  # times the other rows' width; a Gaussian's own tail has under 2
 
 
@@ -226,7 +225,7 @@ def _outskirts(z: Tensor, weights: Tensor) -> Tensor:
     u = z - within @ z
     thinner_side = (outside @ u.clamp_min(0).square()).minimum(outside @ u.clamp_max(0).square())
     wide = (2 * thinner_side > s.wider**2 * (within @ u.square())).sum(-1)
-    found = (gain > 0) & (outer.sum(-1, keepdim=True) < s.outer_share * total) & (2 * wide > d)
+    found = (gain > 0) & (outer.sum(-1, keepdim=True) < s.most_share * total) & (2 * wide > d)
     return torch.where(found, edge, torch.inf)[:, 0]
 
 

@@ -51,9 +51,8 @@ def reference_fit(sample: Problem, weights: Tensor) -> Reference:
     centre, spread = sample.y_location
     usual = weights * ((sample.y - centre).abs() <= USUAL * spread).all(1)
     theta = concentrate(sample.with_weights(weights), usual[:, None], None, _TORRENT_STEPS)[0][:, 0]
-    sizes, total = sample.residuals(theta).abs(), weights.sum(-1)[:, None, None]
-    overfit = (total / (total - sample.p).clamp_min(1)).square()
-    sd = MAD_TO_SD * quantile(sizes, weights[:, None], 0.5)[..., None] * overfit
+    sizes = sample.residuals(theta).abs()
+    sd = MAD_TO_SD * quantile(sizes, weights[:, None], 0.5)[..., None]
     tied = weighted_mean((sample.y == centre).to(sizes.dtype), sample.weights[:, None])
     kept = weights * (sizes <= _WILD * sd.maximum(tied.clamp_min(_SLIGHT) * spread)).all(1)
 

@@ -25,9 +25,8 @@ from .reference import SIGNIFICANT, USUAL, beyond_a_bend, model_error, reference
 
 _APART = 5.0  # isolation from which a cluster is judged; a lesser one is only held out
 _EVIDENCE = 8.0  # a cluster must miss by 1 + this / isolation standard deviations
-_COST = 0.01  # share by which the clusters must raise the other rows' squared error
 _CHANCE = 2.0  # times the squared difference that two fits of one model have by chance
-_MOST_ROUNDS = 20  # each removes a group, and more than three are rare
+_MOST_ROUNDS = 20  # a guard only; a round that removes nothing is the last
 
 
 class Poison(NamedTuple):
@@ -84,14 +83,17 @@ def _add(search: _Search, old: Poison, new: Tensor, rule: Callable[[Problem], Te
 
 def _judge_clusters(current: _Round, old: Poison) -> Poison:
     """Hold out all clusters at once. One of ``m`` rows is contradicted if more than
-    ``(m + sqrt(m)) / 2`` of them have, with the same sign, in one of the ``k`` outputs,
+    ``(m + sqrt(m)) / 2`` of them have, with the same sign and in one of the ``k`` outputs,
 
         (residual beyond a bend)^2 > (1 + EVIDENCE / isolation)^2 (variance + model error)
-                                     + (SIGNIFICANT^2 + 2 log k) variance leverage.
+                                     + chance * variance * min(leverage, 1),
 
-    The last term is the prediction's own error, which all rows of a cluster share, so that their
-    number is no evidence against it. The rows of a contradicted cluster go if their residuals are
-    nearer to the mean of those residuals than to zero.
+    where ``chance = SIGNIFICANT^2 + 2 log k``. The last term is the prediction's own error, which
+    a cluster's rows share. A larger leverage, as from breaking a collinearity, is left to a second
+    test: putting the contradicted rows back must raise the other rows' sum of squares by
+    ``chance * variance``. A cluster that the fit can follow freely fails it.
+
+    The rows that go are those whose residuals are nearer to their cluster's gross ones than to 0.
     """
     (search, groups), sample = current, current.search.sample
     isolation = torch.nn.functional.pad(groups.isolation, (0, 1))  # the last slot is for the rest
@@ -108,7 +110,7 @@ def _judge_clusters(current: _Round, old: Poison) -> Poison:
     needed = (1 + _EVIDENCE / positive(isolation)).gather(-1, slot)[:, None]
     gross_error = needed.square() * (fit.variance + model_error(sample, fit))
     chance = SIGNIFICANT**2 + 2 * math.log(sample.y.shape[1])
-    limit = (gross_error + chance * fit.variance * fit.leverages).sqrt()
+    limit = (gross_error + chance * fit.variance * fit.leverages.clamp_max(1)).sqrt()
     misfit = beyond_a_bend(sample, fit, fit.residuals) / limit
     size, gross = by_cluster(torch.ones_like(needed)), misfit.abs() > 1
     votes = by_cluster(torch.cat([misfit > 1, misfit < -1], 1))
@@ -123,8 +125,9 @@ def _judge_clusters(current: _Round, old: Poison) -> Poison:
     contradicted &= by_cluster(_irreplaceable(search, removed)[:, None])[:, 0] == 0
     joint = least_squares(sample, fit.kept + held * removed, 1, fit.theta).residuals
     before, after = (sum_of_squares(r, fit.kept) for r in (fit.residuals, joint))
-    minority = 2 * held.sum(-1) < sample.total
-    contradicted &= (after > (1 + _COST) * before).any(1) & minority[:, None]
+    minority = 2 * held.sum(-1) < sample.total  # or the others could not speak for the data
+    costly = (after - before > chance * fit.variance).any(1)
+    contradicted &= costly & minority[:, None]
 
     def rule(problem: Problem) -> Tensor:
         slot = _per_row(problem, groups.cluster_of)

@@ -15,7 +15,7 @@ constexpr int kAcross = 3;
 struct Limits {
   Index power_steps, least_seeds, bins;
   float rows_per_seed, width, strays, fringe, least_rows, enough_rows, enough_share, most_share;
-  float isolated, habit, outer_share, wider;
+  float isolated, habit, wider;
 
   explicit Limits(const Settings& s)
       : power_steps(Index(s["power_steps"])),
@@ -31,7 +31,6 @@ struct Limits {
         most_share(s["most_share"]),
         isolated(s["isolated"]),
         habit(s["habit"]),
-        outer_share(s["outer_share"]),
         wider(s["wider"]) {
     if (bins < 1 || least_seeds < 1) throw std::invalid_argument("no bins or no seeds");
   }
@@ -350,7 +349,7 @@ float outskirts(const Cloud& cloud, Floats weights, const Limits& limits) {
       n, [&](Index i) { return select(cloud.squares.pack(i) > edge, weights.pack(i), 0); });
   const auto inner = vector_of<float>(n, [&](Index i) { return weights.pack(i) - outer.pack(i); });
   const float k = sum(outer), m = sum(inner);
-  if (!(k > 0 && k < limits.outer_share * (k + m))) return kInfinity<float>;
+  if (!(k > 0 && k < limits.most_share * (k + m))) return kInfinity<float>;
   Index wide = 0;
   for (Index j = 0; j < d; ++j) {
     const float mean = dot<float>(inner, cloud.z[j]) / m;
