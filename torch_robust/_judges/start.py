@@ -11,7 +11,7 @@ from .._core.numeric import choose
 from .._core.problem import Problem
 from .._core.select import kth, quantile
 from .._ops.columns import Columns
-from .._ops.torrent import concentrate
+from .._ops.torrent import concentrate, run_torrent
 from .._solvers.penalty import ridge_on
 from .._solvers.plain import spare_rows
 from ..functional._torrent import random_subsets
@@ -22,6 +22,7 @@ WILD = 4.0  # standard deviations of the noise, beyond which a row disagrees wit
 LEAST_SD = 1e-4  # in spreads of the targets, for exact fits and ties
 _FEW_ROWS = 50  # up to here a few rows can hide each other from any fixed start
 _RANDOM_STARTS, _FIRST_STEPS = 24, 3
+_MANY_COLUMNS = 80  # beyond these, no row is central, and one Gram matrix has to serve all steps
 _STEPS = 4  # of Torrent; the judge goes on from there
 
 
@@ -64,6 +65,8 @@ def _with_random_start(sample: Problem, starts: Tensor) -> Tensor:
 def robust_start(sample: Problem, columns: Columns) -> Tensor:
     """The best of Torrent's runs from the usual targets, and from the central features too."""
     usual = sample.weights * (usual_targets(sample) & (columns.distance < _FAR * columns.usual))
+    if sample.p > _MANY_COLUMNS:
+        return run_torrent(sample, None, -1, start=usual, max_iter=2 * _STEPS).theta
     central = (
         columns.distance <= kth(columns.distance, sample.weights, sample.kept_mass(None))[:, None]
     )

@@ -32,7 +32,8 @@ The last term gives the scale the degrees of freedom of restricted maximum likel
 Each round takes an E-step, and from it one step of each block of parameters: reweighted least
 squares for ``beta`` and ``c``, Fisher scoring for ``delta``, ``g`` and ``eta``, and EM for ``pi``.
 Momentum is added to the step. A step that lowers the objective is halved, so the objective rises
-throughout. The mixtures of one problem are fitted side by side.
+throughout. The Gram matrix for ``beta`` is formed every third round, and rescaled in between.
+The mixtures of one problem are fitted side by side.
 """
 
 from __future__ import annotations
@@ -238,8 +239,10 @@ def _ridge(rows: Observations, parameters: Tensor) -> Tensor:
 
 
 def _objective_and_step(
-    rows: Observations, form: _Form, scale_factor: Tensor, parameters: Tensor, settings: Settings
-) -> tuple[Tensor, Tensor]:
+    batch: _Batch, parameters: Tensor, factor: Tensor | None, settings: Settings
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The last result is the ``factor`` for a total precision of 1, which is formed if need be."""
+    rows, form, scale_factor, _ = batch
     beta, delta, skew, eta, _, odds = _split(rows, parameters)
     error, scale = _fitted(rows, parameters)
     e = _e_step(rows, form, parameters, error, scale, scale)
@@ -260,8 +263,12 @@ def _objective_and_step(
     precision = student / e.side.square()
     score, count, scatter = precision * e.error, total(mass), student * e.squares
 
-    lower = _lower_factor(rows.centre_design, precision.sum(0), ridge)
-    of_beta = _solve(lower, score.sum(0) @ rows.centre_design.mT - ridge * beta)
+    whole = total(precision) + 1e-20
+    if factor is None:
+        factor = (
+            _lower_factor(rows.centre_design, precision.sum(0), ridge) / whole[..., None].sqrt()
+        )
+    of_beta = _solve(factor, score.sum(0) @ rows.centre_design.mT - ridge * beta) / whole
     gradient = (scatter - mass).sum(0) @ rows.scale_design.mT - stiffness * delta
     of_delta = _solve(
         scale_factor, gradient + pad(unpenalised + roughness, (0, delta.shape[-1] - 1))
@@ -282,7 +289,7 @@ def _objective_and_step(
     corrupt = (e.strays * weights[..., None, :]).sum(-1) + 1e-6
     of_odds = (corrupt / (total(mass[0]) + 1e-6)).log().clamp_max(settings.most_odds) - odds
     steps = [of_beta, of_delta, of_skew, of_eta.clamp(-0.1, 0.1), of_c, of_odds]
-    return objective[..., 0], torch.cat(steps, -1)
+    return objective[..., 0], torch.cat(steps, -1), factor
 
 
 class _Ascent(NamedTuple):
@@ -310,8 +317,10 @@ class _Batch(NamedTuple):
         return loop.take(self, problems)
 
 
-def _round(batch: _Batch, old: _Ascent, settings: Settings) -> _Ascent:
-    objective, step = _objective_and_step(*batch[:3], old.trial, settings)
+def _round(
+    batch: _Batch, old: _Ascent, objective: Tensor, step: Tensor, settings: Settings
+) -> _Ascent:
+    """From the ``objective`` and the ``step`` at the point that was to be tried."""
     up = (objective >= old.objective) & ~old.done
     best, step = choose(up, old.trial, old.best), choose(up, step, old.step)
     momentum = (old.trial - old.best) * (up & (old.length == 1) & (old.rounds > 1))[..., None]
@@ -334,8 +343,11 @@ def fit_mixtures(rows: Observations, kinds: Tensor, start: Tensor, settings: Set
     if native.usable(*rows, start):
         return Mixtures(*native.run("fit_mixtures", *rows[:-1], kinds, start, settings))
 
-    def two_rounds(batch: _Batch, ascent: _Ascent, _: int) -> tuple[_Ascent, loop.Progress]:
-        ascent = _round(batch, _round(batch, ascent, settings), settings)
+    def three_rounds(batch: _Batch, ascent: _Ascent, _: int) -> tuple[_Ascent, loop.Progress]:
+        factor = None
+        for _ in range(3):
+            objective, step, factor = _objective_and_step(batch, ascent.trial, factor, settings)
+            ascent = _round(batch, ascent, objective, step, settings)
         return ascent, loop.Progress(ascent.done.all(1))
 
     # A row's information on its log-scale is 2 for a Gaussian, and 1 for the heaviest tail.
@@ -348,7 +360,7 @@ def fit_mixtures(rows: Observations, kinds: Tensor, start: Tensor, settings: Set
     first = _Ascent(
         start, start, -unknown, 0 * start, handicap**0, unknown, unknown, kinds < 0, 0 * kinds
     )
-    last, converged, _ = loop.iterate(two_rounds, batch, first, settings.max_rounds // 2)
+    last, converged, _ = loop.iterate(three_rounds, batch, first, settings.max_rounds // 3)
     return Mixtures(last.best, last.objective, converged, last.rounds.amax(1))
 
 

@@ -34,7 +34,8 @@ class Ties(NamedTuple):
 
     Attributes:
         atoms: ``(B, count)`` values, heaviest first, and NaN where there are fewer.
-        centre: ``(B,)`` median of the other targets.
+        others: ``(B, n)`` weights of the rows that are no atoms.
+        centre: ``(B,)`` median of their targets.
         spread: ``(B,)`` of those, as :func:`median_and_reach` gives it.
         width: ``(B, n)`` of the interval that a tied value stands for, and 0 for any other. It is
             the mean distance to the two neighbours, but at most 1.5 gaps.
@@ -44,6 +45,7 @@ class Ties(NamedTuple):
     """
 
     atoms: Tensor
+    others: Tensor
     centre: Tensor
     spread: Tensor
     width: Tensor
@@ -86,11 +88,27 @@ def _in_torch(y: Tensor, weights: Tensor, limits: Limits) -> Ties:
     around = _mass_between(ordered, others, ordered - half, ordered + half)
     around = around - (mass * others.sign()).clamp_max(limits.least_rows)
     density = around.clamp_min(0) / positive(total) / (2 * half).maximum(width)
-    per_row = torch.where(weights > 0, torch.stack([width, density]), 0)
-    return Ties(atoms, centre, spread, *per_row.scatter(-1, order.expand_as(per_row), per_row))
+    per_row = torch.where(weights > 0, torch.stack([others, width, density]), 0)
+    others, width, density = per_row.scatter(-1, order.expand_as(per_row), per_row)
+    return Ties(atoms, others, centre, spread, width, density)
 
 
 def ties_of(y: Tensor, weights: Tensor, limits: Limits) -> Ties:
     if native.usable(y, weights):
         return Ties(*native.run("ties", y, weights, limits.count, limits))
     return _in_torch(y, weights, limits)
+
+
+def ties_at(targets: Tensor, y: Tensor, weights: Tensor, ties: Ties) -> tuple[Tensor, Tensor]:
+    """The width and the density at other ``(B, m)`` ``targets``, from the ``ties`` of ``y``.
+
+    The density is that of the nearest value. So is the width, if the target equals it.
+    """
+    if native.usable(targets, y, weights):
+        width, density = native.run("ties_at", targets, y, weights, ties.width, ties.density)
+        return width, density
+    ordered, order = y.masked_fill(weights == 0, torch.inf).sort(-1)
+    midpoints = (ordered[:, 1:] + ordered[:, :-1]) / 2
+    nearest = order.gather(-1, torch.searchsorted(midpoints, targets.contiguous()))
+    width, density, value = (part.gather(-1, nearest) for part in (ties.width, ties.density, y))
+    return width * (value == targets), density

@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from ..._core.numeric import positive
-from ..._ops.mixture import FACTOR, SHARED, SHIFT
-from ..._ops.ties import Ties
-from .dependence import independence
-from .observations import Table
+from ..._ops.mixture import FACTOR, SHARED, SHIFT, Observations
+from .dependence import excess_dependence, independence
+from .tables import Table
 
 _GROSS = 8.0  # spreads from the other targets; an atom is wholly gross at twice that
 _EXCESS = 5.0  # times its tail's probability, at which an atom is as likely a code as not
@@ -31,14 +30,18 @@ def _log_kernel(error: Tensor, scale: Tensor, shared: Tensor) -> Tensor:
 
 
 def code_chances(
-    table: Table, ties: Ties, zero: Tensor, marks: Tensor, excess: Tensor,
-    error: Tensor, scale: Tensor, parameters: Tensor,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
-    """Each atom's ``(B, J)`` chance of being a code, and whether any goes though it is dependent.
-
-    ``marks`` is ``(B, J, n)``, the weights of each atom's rows, and ``excess`` their dependence.
-    ``zero`` is ``(B, 1)``, where a target of 0 lies.
-    """
+    table: Table, atoms: Tensor, error: Tensor, scale: Tensor, parameters: Tensor, log_scale: bool
+) -> tuple[Tensor, Tensor]:
+    """Each of the ``(B, J)`` atoms' chance of being a code, and whether any goes though it is
+    dependent. ``error``, ``scale`` and ``parameters`` are those of the first hypothesis."""
+    on_atom = (table.y[:, None] == atoms[..., None]).float()
+    marks, excess = (
+        on_atom * table.present[:, None],
+        excess_dependence(table, on_atom, table.present),
+    )
+    centre, spread, zero = (
+        v[:, None] for v in (table.frame.centre, table.frame.spread, table.frame.zero)
+    )
     shared = parameters[:, -SHARED:]
     # Wallace's approximation to the tail of Student's t.
     gaussian = (1 / shared[:, 1:2] - 0.5) * _log_kernel(error, scale, shared)
@@ -47,22 +50,27 @@ def code_chances(
     share = count / positive(table.present.sum(-1, keepdim=True))
     ratio = share * count / positive((marks * tail[:, None]).sum(-1))
     least = table.y.masked_fill(table.weights == 0, torch.inf).amin(-1, keepdim=True)
-    floor = (ties.atoms == zero) & (zero < least)
-    limit = _EXCESS * torch.where(floor, _OF_FLOOR, 1)
+    floor = (atoms == zero) & (zero < least) & (not log_scale)
+    limit = _EXCESS * (1 + (_OF_FLOOR - 1) * floor.float())
     too_many = (0.5 + positive(ratio / limit).log() / math.log(2)).clamp(0, 1)
 
-    distance = ((ties.atoms - ties.centre[:, None]).abs() / ties.spread[:, None]).nan_to_num(0)
+    distance = ((atoms - centre).abs() / spread).nan_to_num(0)
     independent, gross = independence(excess, count), (distance / _GROSS - 1).clamp(0, 1).float()
     chance = too_many * independent.maximum(gross) * (20 * (0.5 - share)).clamp(0, 1)
     return chance, ((chance > 0) & (independent < 1)).any(-1)
 
 
 def copy_chances(
-    table: Table, kind: Tensor, error: Tensor, scale: Tensor, parameters: Tensor, log_scale: bool
+    rows: Observations,
+    kind: Tensor,
+    error: Tensor,
+    scale: Tensor,
+    parameters: Tensor,
+    log_scale: bool,
 ) -> Tensor:
     """The ``(B, n)`` chance that a row on an atom is a shifted or scaled copy of the true target."""
-    shared, rows, kind = parameters[:, -SHARED:], table.rows.readings, kind[:, None]
+    shared, readings, kind = parameters[:, -SHARED:], rows.readings, kind[:, None]
     eta, c, odds = shared[:, 1:2], shared[:, 2:3], shared[:, 4:]
-    direction = rows.step if log_scale else torch.where(kind == FACTOR, rows.level, rows.step)
+    direction = torch.where((kind == FACTOR) & (not log_scale), readings.level, readings.step)
     gain = _log_kernel(error, scale, shared) - _log_kernel(error + c * direction, scale, shared)
     return (odds + gain * (1 + eta) / (2 * eta)).sigmoid() * (kind >= SHIFT)

@@ -9,31 +9,36 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.linalg import factorize
-from ..._core.numeric import positive
-from ..._core.rows import Rows
+from ..._ops.mixture import UNRELATED
+from ..._ops.score_test import score_test
+from .tables import Table
 
-# With u functions, pure chance passes ``u + 3 sqrt(2 u)`` about 1 time in 100. A wrong model also
+# With u functions, pure chance passes ``u + 3 sqrt(2 u)`` about 1 time in 150. A wrong model also
 # leaves some dependence among truly corrupt rows, which grows with their number.
 _STANDARD_ERRORS, _ALLOWED, _ALLOWED_PER_ROW = 3.0, 15.0, 0.03
 
 
-def excess_dependence(design: Tensor, chances: Tensor, weights: Tensor, present: Tensor) -> Tensor:
+def excess_dependence(table: Table, responses: Tensor, weights: Tensor) -> Tensor:
     """By how much the score test's chi-squared exceeds what chance allows, or 0.
 
-    It regresses each of the ``(B, J, n)`` ``chances`` on the ``(B, u, n)`` ``design``, among the
-    rows of its ``(B, J, n)`` ``weights``. Those are some of the ``(B, n)`` rows ``present``.
+    It regresses each of the ``(B, J, n)`` ``responses`` on the functions of the log-scale, and on
+    the products of the leading column with each column, under the ``(B, n)`` ``weights``.
     """
-    total = positive(weights.sum(-1, keepdim=True))
-    centred = chances - (weights * chances).sum(-1, keepdim=True) / total
-    variance = (weights * centred.square()).sum(-1) / total[..., 0]
-    rows = Rows(design.mT, design.dtype)
-    scores = factorize(rows.gram(present), design.new_ones(())).whiten(
-        rows.adjoint(weights * centred)
-    )
-    freedom = design.shape[1] - 1
+    design, bent = table.rows.scale_design, table.settings.bent
+    freedom = design.shape[1] + bent - 1
     limit = freedom + _STANDARD_ERRORS * (2 * freedom) ** 0.5
-    return (scores.square().sum(-1) / positive(variance) - limit).clamp_min(0)
+    return (score_test(design, bent, responses, weights) - limit).clamp_min(0)
+
+
+def dependence_of_suspects(table: Table, kind: Tensor, chance: Tensor) -> Tensor:
+    """The ``(B,)`` excess dependence of a rival's ``(B, n)`` chances of being corrupt.
+
+    If the rival calls the suspects' targets unrelated, their sizes must not depend on the features
+    either. A wide base under a sharp peak of noise fails that, since it follows the fit.
+    """
+    size = ((table.y - table.frame.centre[:, None]) / table.frame.spread[:, None]).tanh().float()
+    responses = torch.stack([chance, chance * size * (kind == UNRELATED)[:, None]], 1)
+    return excess_dependence(table, responses, table.weights).amax(1)
 
 
 def independence(excess: Tensor, count: Tensor) -> Tensor:

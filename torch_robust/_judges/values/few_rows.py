@@ -21,13 +21,14 @@ from ..._core.numeric import pick, positive
 from ..._core.problem import Problem
 from ..._core.select import kth
 from ..._ops.least_squares import least_squares
+from .tables import Table
 
-FEW_ROWS = 28  # up to a quarter of them may go
+_FEW_ROWS = 28  # up to a quarter of them may go
 _LEVEL = 0.04  # of the p-value; the rows lose their weight gradually, from twice this
 _CLEAR_GAIN = 3.0  # nats
 
 
-class SmallTable(NamedTuple):
+class _SmallTable(NamedTuple):
     """A problem with one output, and for its ``(B, n)`` rows: their distances from a robust fit,
     the variances that rounding stands for, and their held-out log-densities under the mixture."""
 
@@ -36,17 +37,17 @@ class SmallTable(NamedTuple):
     rounding: Tensor
     log_density: Tensor
 
-    def take(self, problems: Tensor) -> SmallTable:
-        return SmallTable(self.problem.take(problems), *(part[problems] for part in self[1:]))
+    def take(self, problems: Tensor) -> _SmallTable:
+        return _SmallTable(self.problem.take(problems), *(part[problems] for part in self[1:]))
 
 
 def _log_beta(a: Tensor, b: Tensor) -> Tensor:
     return a.lgamma() + b.lgamma() - (a + b).lgamma()
 
 
-def _test(table: SmallTable, chance: Tensor) -> Tensor:
+def _test(table: _SmallTable, chance: Tensor) -> Tensor:
     problem, n = table.problem, table.problem.total[:, None]
-    j = torch.arange(FEW_ROWS // 4 + 1, device=n.device).to(n)
+    j = torch.arange(_FEW_ROWS // 4 + 1, device=n.device).to(n)
     weights, distance = problem.weights[:, None], table.distance[:, None].expand(-1, len(j), -1)
     kept = weights * (distance <= kth(distance, weights, n - j)[..., None])
     many = replace(problem, l2=0 * problem.l2).repeat(len(j))
@@ -68,7 +69,15 @@ def _test(table: SmallTable, chance: Tensor) -> Tensor:
     return chance.maximum(belief.nan_to_num(0)[:, None] * (kept < problem.weights))
 
 
-def with_few_rows(table: SmallTable, chance: Tensor) -> Tensor:
-    """The ``(B, n)`` chances of being corrupt, raised where a small table's test says so."""
-    total = table.problem.total
-    return loop.revise((total <= FEW_ROWS) & (total >= 3 * table.problem.p), _test, table, chance)
+def with_few_rows(sample: Problem, table: Table, log_density: Tensor, chance: Tensor) -> Tensor:
+    """The ``(B, n)`` chances of being corrupt, raised where a small table's test says so.
+
+    ``log_density`` is that of the first hypothesis.
+    """
+    small = (table.rows.total <= _FEW_ROWS) & (table.rows.total >= 3 * sample.p)
+    if not bool(small.any()):
+        return chance
+    readings, sd = table.rows.readings, table.frame.sd[:, None]
+    rows = sample.with_weights(table.weights.to(sd))
+    known = readings.residual.abs(), readings.rounding * sd.square(), log_density - sd.log()
+    return loop.revise(small, _test, _SmallTable(rows, *known), chance)

@@ -24,7 +24,7 @@ from ..._core.numeric import positive
 from ..._core.select import quantile
 from ..._ops.mixture import FACTOR, SHARED, UNRELATED, Mixtures, Posterior, Settings, fit_mixtures
 from .dependence import independence
-from .observations import Table
+from .tables import Table
 
 SETTINGS = Settings(
     log_scale=False,
@@ -37,10 +37,10 @@ SETTINGS = Settings(
     momentum=0.6,
     tolerance=2e-4,
     patience=30.0,
-    max_rounds=500,
+    max_rounds=600,
 )
 _SUSPECT = 2.5  # standard deviations from the start, for the rivals' first guesses
-_MARGIN, _PRICE = 8.0, 0.1  # nats, and more for each corrupt row
+_MARGIN, _PRICE = 8.0, 0.05  # nats, and more for each corrupt row
 _OF_UNRELATED = 0.75  # share of its gain that counts beside a copy's, as it also absorbs misfit
 _CHARGE = 0.7  # nats for a unit of excess dependence
 _UNSURE, _SURE = 0.6, 0.8  # mean chance of a copy's suspects; a copy that blends in is misfit
@@ -55,7 +55,7 @@ class Choice(NamedTuple):
     grouped: Tensor
 
 
-def _first_guesses(table: Table, sd: Tensor, log_scale: bool) -> Tensor:
+def _first_guesses(table: Table, log_scale: bool) -> Tensor:
     """The ``(B, 4, P)`` parameters of each kind. ``c`` brings the median suspect to its index."""
     rows, readings, weights = table.rows, table.rows.readings, table.weights
     suspects = weights * (readings.residual.abs() > _SUSPECT)
@@ -64,7 +64,7 @@ def _first_guesses(table: Table, sd: Tensor, log_scale: bool) -> Tensor:
     sizes = readings.residual.abs().minimum(3 * rows.spread[:, None])
     c = pad(quantile(ratios, (suspects * sizes)[:, None], 0.5), (2, 0))
     if log_scale:
-        c[:, FACTOR] = -math.log(10) / sd
+        c[:, FACTOR] = -math.log(10) / table.frame.sd.float()
 
     squares = (readings.residual.square() + readings.rounding).minimum(
         rows.spread[:, None].square()
@@ -81,10 +81,10 @@ def _first_guesses(table: Table, sd: Tensor, log_scale: bool) -> Tensor:
     return start
 
 
-def fit_hypotheses(table: Table, sd: Tensor, settings: Settings) -> tuple[Tensor, Mixtures]:
+def fit_hypotheses(table: Table, settings: Settings) -> tuple[Tensor, Mixtures]:
     """The ``(B, 2)`` kinds of the first hypothesis and of its likeliest rival, and their fits."""
-    kinds = torch.arange(4, device=sd.device).expand(len(sd), 4)
-    start = _first_guesses(table, sd, settings.log_scale)
+    kinds = torch.arange(4, device=table.y.device).expand(len(table.y), 4)
+    start = _first_guesses(table, settings.log_scale)
     fits = fit_mixtures(table.rows, kinds, start, settings)
     gains = fits.objective - fits.objective[:, :1]
     gains[:, UNRELATED] *= _OF_UNRELATED

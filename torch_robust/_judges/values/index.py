@@ -25,10 +25,10 @@ from ..._ops.least_squares import least_squares
 from ..._solvers.plain import spare_rows
 from ..scale import mean_square
 from .families import less_offset
-from .proposal import Proposal, on_atoms
+from .proposal import Proposal
 
 # An atom says nothing of the noise. This little weight lets it place a category that has no other.
-ATOM_WEIGHT = 0.02
+_ATOM_WEIGHT = 0.02
 _MOST_COLUMNS = 40  # that the mixture refits
 LARGEST_EFFECT = 5.0  # prior standard deviation of a column's effect, in spreads of both
 _ALONE, _MOST_STEPS = 3.0, 5  # a held-out prediction's variance over that of the noise
@@ -56,17 +56,16 @@ def is_large(proposal: Proposal) -> bool:
     return proposal.sample.d > _MOST_COLUMNS or proposal.sample.n < proposal.whole.n
 
 
-def fitted_weights(rows: Problem, proposal: Proposal) -> Tensor:
-    """``(B, k, n)``."""
-    weights = rows.weights[:, None]
-    return torch.where(on_atoms(rows.y, proposal.ties), ATOM_WEIGHT * weights, weights)
+def fitted_weights(weights: Tensor, others: Tensor) -> Tensor:
+    """From the ``weights`` of all rows, and those of the rows that are no atoms."""
+    return torch.lerp(others, weights, _ATOM_WEIGHT)
 
 
 def _noise(proposal: Proposal, units: Units) -> Tensor:
     """From the residuals' quantile at the least clean share. Trimming fits its own rows too well,
     the more so the fewer there are to spare."""
     sample, clean = proposal.sample, 1 - proposal.most
-    weights = sample.weights[:, None] * ~on_atoms(sample.y, proposal.ties)
+    weights = proposal.ties.others.view_as(sample.y)
     rounding = proposal.ties.width.view_as(sample.y).square() / 12
     squares = sample.residuals(proposal.theta).square() + rounding
     variance = quantile(squares, weights, clean) / NormalDist().inv_cdf(0.5 + clean / 2) ** 2
@@ -100,7 +99,12 @@ def index_of(proposal: Proposal, units: Units) -> Index:
     spread = proposal.ties.spread.view_as(sd)
     ridge = ((sd / (LARGEST_EFFECT * spread)).amin(1) * proposal.columns.spread[..., 0]).square()
     l2 = sample.l2 + pad(ridge, (0, int(sample.bias))) / positive(whole.total)[:, None]
-    rows = replace(whole.with_weights(fitted_weights(whole, proposal).amax(1)), l2=l2)
+    if whole.rows.n == sample.n and whole.shards.size == 1:
+        others = proposal.ties.others.view_as(sample.y).amax(1)
+    else:
+        on_atom = whole.y[:, :, None] == proposal.ties.atoms.view(*sd.shape[:2], -1, 1)
+        others = whole.weights * ~on_atom.any(2).all(1)
+    rows = replace(whole.with_weights(fitted_weights(whole.weights, others)), l2=l2)
     held_out = (sample.l2 > 0).any(-1) | is_large(proposal)
     first = Index(proposal.theta, whole.y, whole.weights, sd, held_out)
     return loop.iterate(_reweigh, rows, first, _MOST_STEPS)[0]

@@ -8,21 +8,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.numeric import choose, positive
+from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._input.screen import Units
-from ..._ops.mixture import SHIFT, UNRELATED, Settings, posterior
+from ..._ops.mixture import SHIFT, Mixtures, Observations, Posterior, Settings, posterior
 from ..._ops.ties import Ties
 from .. import scale
 from ..verdict import Verdict
 from .atoms import code_chances, copy_chances
-from .dependence import excess_dependence
+from .dependence import dependence_of_suspects
 from .families import lattice
-from .few_rows import SmallTable, with_few_rows
-from .hypotheses import SETTINGS, choose_hypothesis, fit_hypotheses
+from .few_rows import with_few_rows
+from .hypotheses import SETTINGS, Choice, choose_hypothesis, fit_hypotheses
 from .index import index_of
-from .observations import Table, tables_of
 from .proposal import Proposal
+from .tables import Table, blocks_of, table_of
 
 _FLAGGED = 2 / 3  # chance of being corrupt, from which a row is flagged where others are doubted
 _NEGLIGIBLE = 0.005  # share of the rows; with fewer in doubt, none is weighted down
@@ -31,58 +31,49 @@ _LEAST_RETAINED = 0.25
 _LEAST_ROWS = 5  # that are no atoms; with fewer, nothing is judged
 
 
-class _Judged(NamedTuple):
-    """Each row's ``(B, n)`` chance of being corrupt and its standardised residual; and for each
-    problem, the share of its targets that were scaled or shifted, and facts for the verdict."""
+class _Model(NamedTuple):
+    """The two hypotheses of each output, and what was decided on the sample.
 
-    chance: Tensor
-    z: Tensor
-    log_density: Tensor
-    copied: Tensor
-    grouped: Tensor
-    converged: Tensor
-    rounds: Tensor
+    Attributes:
+        kinds: ``(B, 2)``.
+        fits: of both.
+        choice: between them.
+        codes: each atom's ``(B, J)`` chance of being a code, if there are any atoms.
+    """
+
+    kinds: Tensor
+    fits: Mixtures
+    choice: Choice
+    codes: Tensor | None
 
 
-def _judge(
-    table: Table, whole: Table | None, ties: Ties, sd: Tensor, zero: Tensor, settings: Settings
-) -> _Judged:
-    kinds, fits = fit_hypotheses(table, sd, settings)
+def _fit_model(table: Table, ties: Ties, settings: Settings) -> tuple[_Model, Posterior]:
+    kinds, fits = fit_hypotheses(table, settings)
     fitted = posterior(table.rows, kinds, fits.parameters, settings, held_out=True)
-    has_atoms = bool(ties.atoms.isfinite().any())
-    marked = (table.y[:, None] == ties.atoms[:, : None if has_atoms else 0, None]).float()
-    present = table.present[:, None].expand_as(marked)
-    # Unrelated targets must also be unrelated to the features: large ones no more so than small.
-    size = ((table.y - ties.centre[:, None]) / ties.spread[:, None]).tanh().float()[:, None]
-    chances = fitted.chance[:, 1:]
-    excess = excess_dependence(
-        torch.cat([table.rows.scale_design, table.columns[:, :1] * table.columns], 1),
-        torch.cat([chances, chances * size * (kinds[:, 1:, None] == UNRELATED), marked], 1),
-        torch.cat([table.weights[:, None].expand(-1, 2, -1), present], 1),
-        table.present,
-    )
-    excess = excess[:, :2].amax(1), excess[:, 2:]
-    belief, grouped = choose_hypothesis(
-        table, kinds[:, 1], fits.parameters, fitted, excess[0], settings
-    )
+    excess = dependence_of_suspects(table, kinds[:, 1], fitted.chance[:, 1])
+    choice = choose_hypothesis(table, kinds[:, 1], fits.parameters, fitted, excess, settings)
+    codes = None
+    if bool(ties.atoms.isfinite().any()):
+        first = fitted.error[:, 0], fitted.scale[:, 0], fits.parameters[:, 0]
+        codes, dependent = code_chances(table, ties.atoms, *first, settings.log_scale)
+        choice = choice._replace(grouped=choice.grouped | dependent)
+    return _Model(kinds, fits, choice, codes), fitted
 
-    rows, every = table, fitted
-    if whole is not None:
-        rows, every = whole, posterior(whole.rows, kinds, fits.parameters, settings, held_out=False)
-    chance = torch.lerp(every.chance[:, 0], every.chance[:, 1], belief[:, None])
-    chance = chance * (table.rows.total >= _LEAST_ROWS)[:, None]
-    if has_atoms:
-        shape = fitted.error[:, 0], fitted.scale[:, 0], fits.parameters[:, 0]
-        codes, dependent = code_chances(table, ties, zero, marked * present, excess[1], *shape)
-        rival = every.error[:, 1], every.scale[:, 1], fits.parameters[:, 1]
-        copies = belief[:, None] * copy_chances(rows, kinds[:, 1], *rival, settings.log_scale)
-        on_atom = rows.y[:, None] == ties.atoms[..., None]
-        of_atoms = (on_atom * codes[..., None]).amax(1).maximum(copies)
-        chance, grouped = torch.where(on_atom.any(1), of_atoms, chance), grouped | dependent
-    copied = belief * (kinds[:, 1] >= SHIFT) * fits.parameters[:, 1, -1].sigmoid()
-    chance = chance.nan_to_num(0)
-    z = choose(belief > 0.5, every.z[:, 1], every.z[:, 0]).nan_to_num(0)
-    return _Judged(chance, z, fitted.log_density[:, 0], copied, grouped, *fits[2:])
+
+def _chances(
+    model: _Model, y: Tensor, rows: Observations, fitted: Posterior, ties: Ties, log_scale: bool
+) -> Tensor:
+    """``(2, B, n)``: the rows' chances of being corrupt, and their standardised residuals."""
+    belief = model.choice.belief[:, None]
+    chance = torch.lerp(*fitted.chance.unbind(1), belief) * (rows.total >= _LEAST_ROWS)[:, None]
+    if model.codes is not None:
+        rival = fitted.error[:, 1], fitted.scale[:, 1], model.fits.parameters[:, 1]
+        copies = belief * copy_chances(rows, model.kinds[:, 1], *rival, log_scale)
+        on_atom = y[:, None] == ties.atoms[..., None]
+        of_atoms = (on_atom * model.codes[..., None]).amax(1).maximum(copies)
+        chance = torch.where(on_atom.any(1), of_atoms, chance)
+    z = torch.where(belief > 0.5, fitted.z[:, 1], fitted.z[:, 0])
+    return torch.stack([chance, z]).nan_to_num(0)
 
 
 def _weights(problem: Problem, chance: Tensor) -> Tensor:
@@ -136,29 +127,34 @@ def judge_values(
     counts, (size, k, _) = loss == "poisson", problem.y.shape
     most_odds = math.log(proposal.most / (1 - proposal.most))
     settings = SETTINGS._replace(log_scale=counts, most_odds=most_odds)
-    index, zero = index_of(proposal, units), units.zero[..., None]
-    level = lattice(problem)[:, 0] if counts else proposal.whole.y - zero
-    table, whole = tables_of(problem, proposal, index, level, units)
-    zero = zero.flatten(0, 1) + (torch.nan if counts else 0)
-    judged = _judge(table, whole, proposal.ties, index.sd.flatten(), zero, settings)
+    index, ties = index_of(proposal, units), proposal.ties
+    tens = lattice(problem) if counts else None
+    table = table_of(problem, proposal, index, tens, units)
+    model, fitted = _fit_model(table, ties, settings)
 
-    chance, z = (v.to(problem.y).unflatten(0, (size, k)) for v in judged[:2])
+    if proposal.sample.n == problem.n:
+        judged = _chances(model, table.y, table.rows, fitted, ties, counts).to(problem.y)
+        if loss == "squared" and k == 1 and problem.exposure is None:
+            judged[0] = with_few_rows(proposal.sample, table, fitted.log_density[:, 0], judged[0])
+        judged = problem.local(judged)
+    else:
+        parts = []
+        for y, rows in blocks_of(table, proposal, index, tens):
+            fitted = posterior(rows, model.kinds, model.fits.parameters, settings, held_out=False)
+            parts.append(_chances(model, y, rows, fitted, ties, counts))
+        judged = torch.cat(parts, -1).to(problem.y)
+    chance, z = judged.unflatten(1, (size, k))
     chance, z = chance.amax(1), z.square().mean(1).sqrt()
-    if whole is None and loss == "squared" and k == 1 and problem.exposure is None:
-        rows, sd = proposal.sample.with_weights(table.weights.to(chance)), index.sd[:, 0]
-        residual, _, rounding, *_ = table.rows.readings
-        small = SmallTable(rows, residual.abs(), rounding * sd**2, judged.log_density - sd.log())
-        chance = with_few_rows(small, chance)
-    if whole is None:
-        chance, z = problem.local(chance), problem.local(z)
     if counts:  # a scaled zero is still zero, so zeros lose the weight that the other counts lose
-        zeros = problem.y[:, 0] == 0
-        chance, z = torch.where(zeros, judged.copied[:, None], chance), z * ~zeros
+        copied = model.fits.parameters[:, 1, -1].sigmoid() * (model.kinds[:, 1] >= SHIFT)
+        zeros, copied = problem.y[:, 0] == 0, (model.choice.belief * copied).nan_to_num(0)
+        chance, z = torch.where(zeros, copied[:, None].to(chance), chance), z * ~zeros
+
     verdict = _verdict(problem, chance.masked_fill(proposal.poison, 1), z, bound)
     return verdict._replace(
         poison=proposal.poison & verdict.outliers,
-        grouped=judged.grouped.view(size, k).any(1),
+        grouped=model.choice.grouped.view(size, k).any(1),
         theta=index.theta.nan_to_num(0, 0, 0),
-        n_iter=judged.rounds.view(size, k).amax(1),
-        converged=judged.converged.view(size, k).all(1),
+        n_iter=model.fits.rounds.view(size, k).amax(1),
+        converged=model.fits.converged.view(size, k).all(1),
     )

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ..._core.numeric import positive, uniform, widest
 from ..._core.problem import Problem
-from ..._ops.ties import Limits, Ties, ties_of
 from ..._ops.columns import Columns, columns_of
+from ..._ops.ties import Limits, Ties, ties_of
 from ..poison.values import poisoned_values
 from ..start import robust_start, search_penalty
 from .families import less_offset, transformed
 
-_SAMPLE, _ROWS_PER_PARAMETER = 3000, 10  # the larger of the two sizes is drawn
+_SAMPLE, _ROWS_PER_PARAMETER = 3000, 10  # the larger size is drawn, from over twice as many rows
 _USUAL_WEIGHT = 3.0
 _ATOMS = Limits(count=4, least_rows=4, least_share=0.02, excess=8)
 
@@ -62,18 +62,13 @@ def sample_of(problem: Problem, p: int) -> Problem:
     none is drawn twice, which would look like a tie. A run without rows gives one of weight 0.
     """
     size = max(_SAMPLE, _ROWS_PER_PARAMETER * p)
-    if problem.n <= size:
-        return problem.sample(size)
+    if problem.n <= 2 * size:
+        return problem.sample(problem.n)
     total = problem.total.to(widest(problem.y.device))[:, None]
     ends = (torch.arange(size + 1, device=total.device) * total / size).floor()
     rows = ends[:, :-1] + (ends.diff() * uniform((size,), problem.seed, total)).floor()
     sample = problem.at_levels(((rows + 0.5) / positive(total)).clamp_max(1))
     return sample.with_weights(sample.weights * (ends.diff() > 0))
-
-
-def on_atoms(y: Tensor, ties: Ties) -> Tensor:
-    """Whether each of the ``(B, k, n)`` targets is an atom."""
-    return (y.flatten(0, 1)[:, None] == ties.atoms[..., None]).any(1).view_as(y)
 
 
 def _penalised(sample: Problem, columns: Columns) -> Problem:
@@ -101,6 +96,6 @@ def propose(problem: Problem, loss: str, theta: Tensor | None = None) -> Proposa
         sample.y.flatten(0, 1), weights[:, None].expand_as(sample.y).flatten(0, 1), _ATOMS
     )
     # Trimming would take an atom for the model, with a few rows that lie near it.
-    others = _penalised(sample.with_weights(weights * ~on_atoms(sample.y, ties).all(1)), columns)
+    others = _penalised(sample.with_weights(ties.others.view_as(sample.y).amax(1)), columns)
     theta = robust_start(others, columns) if theta is None else theta
     return Proposal(whole, replace(sample, l2=others.l2), present, columns, ties, theta, poison)

@@ -25,6 +25,7 @@ template <class T>
 struct Ascent {
   Index kind;
   Vector<T> trial, best, step;
+  Preconditioner<T> of_mode;
   double handicap, objective = -kInfinity<double>, length = 1;
   double gain = kInfinity<double>, earlier_gain = kInfinity<double>;
   bool done = false;
@@ -40,14 +41,15 @@ struct Ascent {
   double pace() const { return std::max(gain, earlier_gain); }
 
   void advance(const Observations<T>& rows, const Cholesky<T>& scale_factor, const Priors& priors,
-               double momentum) {
+               Index round, double momentum) {
     const Mixture<T> mixture(rows, kind, trial, priors);
     const Statistics<T> statistics = statistics_of(mixture);
     const double value = objective_of(mixture, statistics, priors);
     const bool up = value >= objective;
-    const T push = up && length == 1 ? T(momentum) : 0;
+    const T push = up && length == 1 && round > 1 ? T(momentum) : 0;
+    if (round % 3 == 0) of_mode = preconditioner_of(mixture, statistics);
     if (up) {
-      step_from(mixture, statistics, scale_factor, priors, trial, step);
+      step_from(mixture, statistics, of_mode, scale_factor, priors, trial, step);
       earlier_gain = std::exchange(gain, value - objective);
       objective = value;
       std::swap(best, trial);  // the trial now holds the best point before this one
@@ -83,7 +85,7 @@ void fit_mixtures(In<T, 2> per_row, In<T, 2> centre_design, In<T, 2> scale_desig
     check_interrupt();
     double leader = -kInfinity<double>;
     for (Ascent<T>& ascent : ascents) {
-      if (!ascent.done) ascent.advance(rows, scale_factor, priors, rounds() > 1 ? momentum : 0);
+      if (!ascent.done) ascent.advance(rows, scale_factor, priors, rounds(), momentum);
       T& eta = ascent.trial[rows.q() + rows.u() + kEta];
       eta = std::min(std::max(eta, least_eta), most_eta);
       leader = std::max(leader, ascent.merit());
@@ -111,10 +113,7 @@ void weigh(const Mixture<T>& mixture, T spread, bool held_out, Columns<T> result
   const Span<T> weights = rows.per_row[kWeight];
   const Vector<T> leverage(rows.n());
   const Statistics<T> s = held_out ? statistics_of<Copy>(mixture) : Statistics<T>{};
-  if (held_out) {
-    factor_of<T>(rows.centre_design, s.precision, mixture.ridge())
-        .leverages(rows.centre_design, leverage);
-  }
+  if (held_out) preconditioner_of(mixture, s).factor.leverages(rows.centre_design, leverage);
   for (Index i = 0; i < rows.n(); i += kLanes<T>) {
     Pack<T> error = mixture.error.pack(i), scale = exp(mixture.log_scale.pack(i)), width = scale;
     if (held_out) {

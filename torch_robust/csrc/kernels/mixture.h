@@ -237,17 +237,31 @@ double objective_of(const Mixture<T>& m, const Statistics<T>& s, const Priors& p
   return s.likelihood - penalty / 2 - priors.tail_cost * m.eta + m.rows.unpenalised * m.delta[0];
 }
 
+// The factor of the Gram matrix for beta, and the rows' total precision when it was formed.
+template <class T>
+struct Preconditioner {
+  Cholesky<T> factor;
+  T precision = 1;
+};
+
+template <class T>
+Preconditioner<T> preconditioner_of(const Mixture<T>& m, const Statistics<T>& s) {
+  return {factor_of<T>(m.rows.centre_design, s.precision, m.ridge()), sum(s.precision) + T(1e-20)};
+}
+
 // Writes the step of every block of parameters. `parameters` are those of the mixture.
 template <class T>
-void step_from(const Mixture<T>& m, const Statistics<T>& s, const Cholesky<T>& scale_factor,
-               const Priors& priors, Span<T> parameters, Span<T> step) {
+void step_from(const Mixture<T>& m, const Statistics<T>& s, const Preconditioner<T>& of_mode,
+               const Cholesky<T>& scale_factor, const Priors& priors, Span<T> parameters,
+               Span<T> step) {
   const Observations<T>& rows = m.rows;
   const Index q = rows.q(), u = rows.u();
   const Vector<T> ridge = m.ridge(), of_beta(q), of_delta(u);
   multiply_transposed(rows.centre_design, s.score, of_beta);
   assign(of_beta, [&](Index j) { return of_beta.pack(j) - ridge.pack(j) * m.beta.pack(j); });
-  factor_of(rows.centre_design, s.precision, ridge).solve(of_beta);
-  std::copy_n(of_beta.data, q, step.data);
+  of_mode.factor.solve(of_beta);
+  const T rescaling = of_mode.precision / (sum(s.precision) + T(1e-20));
+  for (Index j = 0; j < q; ++j) step[j] = rescaling * of_beta[j];
 
   multiply_transposed(rows.scale_design, s.scale_score, of_delta);
   for (Index j = 0; j < u; ++j) of_delta[j] -= rows.stiffness[j] * m.delta[j];

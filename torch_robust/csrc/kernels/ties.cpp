@@ -58,7 +58,7 @@ Vector<T> find_atoms(const Distinct<T>& distinct, const Settings& limits, Out<T,
 
 template <class T>
 void ties(In<T, 1> targets, In<T, 1> row_weights, Index, const Settings& limits, Out<T, 1> atoms,
-          Out<T> centre, Out<T> spread, Out<T, 1> width, Out<T, 1> density) {
+          Out<T, 1> of_others, Out<T> centre, Out<T> spread, Out<T, 1> width, Out<T, 1> density) {
   const Distinct<T> distinct(load(targets), load(row_weights));
   const Span<T> values = distinct.values;
   const Index m = values.size;
@@ -90,11 +90,37 @@ void ties(In<T, 1> targets, In<T, 1> row_weights, Index, const Settings& limits,
   for (Index i = 0; i < width.size(); ++i) {
     const Index j = distinct.position[i];
     if (j < 0) continue;
+    of_others(i) = others[j] > 0 ? row_weights(i) : 0;
     width(i) = widths[j];
     density(i) = densities[j];
   }
 }
-KERNEL(ties, "y[n] weights[n] count limits -> atoms[count] centre[] spread[] width[n] density[n]");
+KERNEL(
+    ties,
+    "y[n] weights[n] count limits -> atoms[count] others[n] centre[] spread[] width[n] density[n]");
+
+template <class T>
+void ties_at(In<T, 1> targets, In<T, 1> y, In<T, 1> weights, In<T, 1> known_width,
+             In<T, 1> known_density, Out<T, 1> width, Out<T, 1> density) {
+  const Distinct<T> distinct(load(y), load(weights));
+  const Index m = distinct.values.size;
+  if (m == 0) return;
+  const Vector<Index> row(m);
+  for (Index i = 0; i < y.size(); ++i) {
+    if (distinct.position[i] >= 0) row[distinct.position[i]] = i;
+  }
+  const Vector<T> lower_edge(m);
+  for (Index j = 1; j < m; ++j) lower_edge[j] = (distinct.values[j - 1] + distinct.values[j]) / 2;
+  for (Index i = 0; i < targets.size(); ++i) {
+    const T target = targets(i);
+    Index j = 0;  // by a binary search without branches
+    for (Index left = m; left > 1; left -= left / 2)
+      j += left / 2 * (lower_edge[j + left / 2] < target);
+    width(i) = distinct.values[j] == target ? known_width(row[j]) : 0;
+    density(i) = known_density(row[j]);
+  }
+}
+KERNEL(ties_at, "targets[m] y[n] weights[n] width[n] density[n] -> width_at[m] density_at[m]");
 
 }  // namespace
 }  // namespace robust
