@@ -14,9 +14,9 @@ import torch_robust as tr
 
 ROOT = Path(__file__).resolve().parent.parent
 LAYERS = {
-    "_core": 0, "_ops": 1, "_input": 1, "_solvers": 2, "functional": 3, "_judges": 4, "_results": 5,
-    "_fit": 6, "_series": 6, "_training": 7, "nn": 8, "optim": 8,
-    "lightning": 9, "metrics": 9, "plot": 9,
+    "_core": 0, "_ops": 1, "_input": 2, "_solvers": 3, "functional": 4, "_judges": 5,
+    "_results": 6, "_fit": 7, "_series": 7, "_training": 8, "nn": 9, "optim": 9,
+    "lightning": 10, "metrics": 10, "plot": 10,
 }  # fmt: skip
 
 
@@ -43,7 +43,7 @@ def test_imports_run_downwards():
             top, *rest = name.split(".")
             if top == "torch_robust":
                 assert rest[0] == own or LAYERS[rest[0]] < LAYERS[own], f"{path} imports {name}"
-            assert LAYERS[own] == 9 or top not in ("lightning", "torchmetrics", "matplotlib"), path
+            assert LAYERS[own] == 10 or top not in ("lightning", "torchmetrics", "matplotlib"), path
             assert own in ("_input", "_training", "plot") or top != "numpy", path
 
 
@@ -74,7 +74,8 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
 
 def test_links_in_the_docs_resolve():
     for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+        prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.S)
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", prose):
             assert (page.parent / target).exists(), f"{page} links to {target}"
 
 

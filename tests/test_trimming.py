@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 from torch_robust import functional
 
+pytestmark = pytest.mark.usefixtures("path")
 UPDATES = ("fc", "gd", "hyb")
 
 

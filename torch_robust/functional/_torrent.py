@@ -105,6 +105,7 @@ def torrent(
         generator: seeds the random starts.
 
     Example:
+        >>> import torch
         >>> x = torch.arange(10.0)[:, None]
         >>> y = 2 * x[:, 0] + 1
         >>> y[3] = 100.0
