@@ -106,6 +106,32 @@ def planted_groups(report: Report) -> None:
     report.table(["poison", "targets", "ours", "plain", "mean % of it flagged"], rows())
 
 
+def _overlap_errors(report: Report, d: int, off: float, draw: int) -> list[float]:
+    rng = report.rng(draw)
+    truth, change = (v / np.linalg.norm(v) for v in rng.normal(size=(2, d)))
+    x, bad = rng.normal(size=(3000, d)), np.arange(3000) < 450
+    x[bad] *= 3.5
+    y = x @ truth + off * bad * (x @ change) + 0.5 * rng.normal(size=3000)
+    runs = ((x, y, "auto"), (x, y, 0), (x[~bad], y[~bad], 0))
+    fits = (tr.fit(*report.tensors(x, y), contamination=rate) for x, y, rate in runs)
+    return [float(np.linalg.norm(array(fit.coef) - truth)) for fit in fits]
+
+
+def overlapping(report: Report) -> None:
+    """Poison that overlaps the data
+
+    3,000 Gaussian rows with noise 0.5, of which 15% are 3.5 times as wide and follow slightly
+    different coefficients. Cells give the coefficients' error in norm, as the mean of five draws.
+    """
+
+    def row(d: int, off: float) -> list[Any]:
+        errors = [_overlap_errors(report, d, off, draw) for draw in range(5)]
+        return [d, off, *np.mean(errors, 0)]
+
+    rows = (row(d, off) for d in (3, 10, 50) for off in (0.3, 0.5))
+    report.table(["columns", "coefficients off by", "ours", "plain", "clean rows"], rows)
+
+
 def _swapped(report: Report, path: Path) -> Iterator[tuple[str, float]]:
     """Each of a table's problems, and its test loss over the plain fit's."""
     table = np.load(path)["x"].astype(float)
@@ -183,4 +209,4 @@ def enron(report: Report) -> None:
     report.say(f"\nOur median time over LinearSVC's is {at_most(np.median(ratios), 10)}.")
 
 
-SECTIONS = (enron, planted_groups, other_targets)
+SECTIONS = (enron, planted_groups, overlapping, other_targets)

@@ -125,9 +125,7 @@ def _judge_clusters(current: _Round, old: Poison) -> Poison:
     contradicted &= by_cluster(_irreplaceable(search, removed)[:, None])[:, 0] == 0
     joint = least_squares(sample, fit.kept + held * removed, 1, fit.theta).residuals
     before, after = (sum_of_squares(r, fit.kept) for r in (fit.residuals, joint))
-    minority = 2 * held.sum(-1) < sample.total  # or the others could not speak for the data
-    costly = (after - before > chance * fit.variance).any(1)
-    contradicted &= costly & minority[:, None]
+    contradicted &= (after - before > chance * fit.variance).any(1)
 
     def rule(problem: Problem) -> Tensor:
         slot = _per_row(problem, groups.cluster_of)
