@@ -142,7 +142,7 @@ def _plan(module: ModuleType, kernel: str, forms: tuple[Any, ...]) -> _Plan:
     inputs, outputs = _parameters(module, kernel)
     given = [(p, form) for p, form in zip(inputs, forms, strict=True) if form is not None]
     sizes = {p.name: form for p, form in given if p.role == "number"}
-    tensors = [(p, *form) for p, form in given if p.role == "input"]
+    tensors = [(p, form[0], form[1]) for p, form in given if p.role == "input"]
     in_double = next(
         (dtype is torch.float64 for p, dtype, _ in tensors if p.dtypes == _REAL), False
     )
@@ -158,7 +158,7 @@ def _plan(module: ModuleType, kernel: str, forms: tuple[Any, ...]) -> _Plan:
         sizes = dict(pairs) | sizes
         if len(shape) != len(symbols) or any(size != size_of(symbol) for symbol, size in pairs):
             raise ValueError(f"{name} has shape {tuple(shape)}, but must be {symbols} with {sizes}")
-    batch, largest = sizes.get("batch", 1), max(shape.numel() for *_, shape in tensors)
+    batch, largest = sizes.get("batch", 1), max(shape.numel() for _, _, shape in tensors)
     results = [((batch, *map(size_of, p.shape)), p.dtypes[in_double]) for p in outputs]
     return _Plan(in_double, batch, largest >= _WORTH_THREADS, results)
 
