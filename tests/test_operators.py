@@ -21,7 +21,7 @@ from torch_robust._ops.columns import columns_of
 from torch_robust._ops.crr import run_crr
 from torch_robust._ops.least_squares import least_squares
 from torch_robust._ops.newton import newton
-from torch_robust._ops.noise_level import Window, find_inliers
+from torch_robust._ops.noise_level import Window, find_inliers, root_mean_square
 from torch_robust._ops.torrent import concentrate, run_torrent
 from torch_robust._solvers.losses import LOSSES
 
@@ -193,6 +193,9 @@ def inliers_of(problem):
 @given(regressions())
 def test_inliers_are_the_rows_that_were_not_shifted(problem):
     inliers = assert_paths_agree(lambda: inliers_of(replace(problem, l2=0 * problem.l2)))
+    variance = 1 + inliers.kept_sum
+    for scores in on_every_path(lambda: root_mean_square(inliers.squares, variance)):
+        assert_close(scores.square(), (inliers.squares / variance[..., None]).mean(1))
     if problem.n > 200 and problem.p < 10:
         assert not inliers.weights[:, ::5].any()
         assert inliers.weights.sum() > 0.75 * problem.weights.sum()

@@ -15,7 +15,7 @@ from .._input.options import Options
 from .._input.screen import Screened, Units
 from .._ops.columns import columns_of
 from .._ops.crr import run_crr
-from .._ops.noise_level import Window, find_inliers
+from .._ops.noise_level import Window, find_inliers, root_mean_square
 from .._solvers.plain import spare_rows
 from ..functional._solution import Estimate
 from ..functional._torrent import multistart_torrent, switch_for
@@ -107,7 +107,7 @@ def judge_quota(problem: Problem, units: Units, estimate: Estimate) -> Verdict:
         weights=weights,
         outliers=outliers,
         poison=torch.zeros_like(outliers),
-        scores=scale.mean_square(inliers.squares, variance).sqrt(),
+        scores=root_mean_square(inliers.squares, variance),
         cutoff=limit.sqrt(),
         theta=theta,
         retained=positive((inliers.kept_sum / variance).mean(1) / spare).minimum(seen),

@@ -43,6 +43,13 @@ def mean_square(squares: Tensor, variance: Tensor) -> Tensor:
     return ratio[:, 0] if ratio.shape[1] == 1 else ratio.mean(1)
 
 
+def root_mean_square(squares: Tensor, variance: Tensor) -> Tensor:
+    """Each row's residual in standard deviations, as a root mean square over the outputs."""
+    if native.usable(squares, variance):
+        return native.run("root_mean_square", squares, variance)[0]
+    return mean_square(squares, variance).sqrt()
+
+
 def variance_within(
     squares: Tensor, weights: Tensor, variance: Tensor, window: Window, shards: Shards = LOCAL
 ) -> Tensor:

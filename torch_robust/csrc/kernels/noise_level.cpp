@@ -43,5 +43,17 @@ KERNEL(find_inliers,
        "x[n,d] y[k,n] l2[p] weights[n] theta[k,p] kept[n] spare[] limit[] seen[] floor[k] cutoff[]"
        " rounds -> inliers[n] squares[k,n] inlying_sum[k] kept_sum[k]");
 
+template <class T>
+void root_mean_square(In<T, 2> all_squares, In<T, 1> variance, Out<T, 1> result) {
+  const Matrix<T> squares = load(all_squares);
+  const auto root = [&](Index i) {
+    Pack<T> total;
+    for (Index c = 0; c < squares.columns; ++c) total += squares[c].pack(i) / variance(c);
+    return sqrt(total * (T(1) / squares.columns));
+  };
+  copy(vector_of<T>(squares.rows, root), result);
+}
+KERNEL(root_mean_square, "squares[k,n] variance[k] -> result[n]");
+
 }  // namespace
 }  // namespace robust
