@@ -31,6 +31,11 @@ def positive(value: Tensor) -> Tensor:
     return value.clamp_min(torch.finfo(value.dtype).tiny ** 0.5)
 
 
+def ramp(values: Tensor, start: float, end: float) -> Tensor:
+    """0 at ``start`` and 1 at ``end``, linear between them and constant beyond."""
+    return ((values - start) / (end - start)).clamp(0, 1)
+
+
 def unit(vectors: Tensor) -> Tensor:
     """Unit length along the last dimension; zero stays zero."""
     return vectors / positive(torch.linalg.vector_norm(vectors, dim=-1, keepdim=True))

@@ -20,7 +20,8 @@ With ``x`` a column's distance from its median in spreads, and ``u`` that clippe
     log-scale   1, four ramps, the log of any relative exposure, u of the bent columns
 
 A ramp rises by 2 between two neighbouring knots of the index, and is 0 at the middle knot. Ramps
-and bends are bounded, so that a far row cannot bend the model to itself.
+and bends are bounded, so that a far row cannot bend the model to itself. The linear columns are 0
+for a row whose index is held out, since its variance already allows for them.
 """
 
 from __future__ import annotations
@@ -70,7 +71,6 @@ class Frame(NamedTuple):
         medians: ``(B, d)`` of all columns.
         spreads: ``(B, d)``.
         knots: ``(B, 5)``.
-        reach: the largest ``x``.
         sd: of the noise.
         grain: the variance that floating point leaves in an exact fit.
         centre: the targets' median.
@@ -83,7 +83,6 @@ class Frame(NamedTuple):
     medians: Tensor
     spreads: Tensor
     knots: Tensor
-    reach: Tensor
     sd: Tensor
     grain: Tensor
     centre: Tensor
@@ -110,7 +109,7 @@ def outside(distance: Tensor, far_from: float) -> Tensor:
 
 
 def _readings(rows: Targets, frame: Frame, settings: Settings) -> Readings:
-    sd, grain, centre, spread, mean_outside, zero = (fact[:, None] for fact in frame[5:])
+    sd, grain, centre, spread, mean_outside, zero = (fact[:, None] for fact in frame[4:])
     unit = sd if rows.exposure is None else sd * rows.exposure.rsqrt()
     uncertainty = (rows.variance * sd.square()).minimum((settings.widest * spread).square())
     step = (unit.square() + uncertainty).rsqrt()
@@ -136,13 +135,14 @@ def observe(x: Tensor, rows: Targets, frame: Frame, settings: Settings) -> tuple
         return native.run("observe", x, *rows, *frame, settings, q, u)
     readings = _readings(rows, frame, settings)
     x = ((x - frame.medians[:, None]) / frame.spreads[:, None]).mT
-    x, reach = x.take_along_dim(frame.columns[..., None], 1), frame.reach[:, None, None]
+    x = x.take_along_dim(frame.columns[..., None], 1)
     u = x[:, : settings.bent].clamp(-settings.clip, settings.clip)
     knots = frame.knots[..., None]
     ramps = 2 * ((rows.index[:, None] - knots[:, :-1]) / positive(knots.diff(dim=1))).clamp(0, 1)
     ramps[:, : RAMPS // 2] -= 2
     one, bends = torch.ones_like(ramps[:, :1]), 1.5 * ((1 + u.square()).sqrt() - 1)
-    of_mode = torch.cat([one, x[:, : settings.linear].clamp(-reach, reach), ramps, bends], 1)
+    linear = torch.where(rows.variance[:, None] > 0, 0, x[:, : settings.linear])
+    of_mode = torch.cat([one, linear, ramps, bends], 1)
     exposure = [] if rows.exposure is None else [rows.exposure.log()[:, None]]
     return (
         torch.stack(readings, 1).clamp(-settings.huge, settings.huge).float(),

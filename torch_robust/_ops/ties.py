@@ -2,8 +2,8 @@
 
 The *mass* of a value is the weight of the rows that share it, and its *gap* is the distance to the
 nearest other value. An *atom* has far more mass than both of its neighbours, as a floor, a cap or a
-code for "missing" has. A neighbour's mass counts in the ratio of its own gap to its distance from
-the value, so that a distant one hardly counts. Any other tie is taken for rounding.
+code for "missing" has. A neighbour's mass counts in the ratio of the smaller of the two gaps to
+their distance, so that a distant one hardly counts. Any other tie is taken for rounding.
 """
 
 from __future__ import annotations
@@ -71,7 +71,7 @@ def _in_torch(y: Tensor, weights: Tensor, limits: Limits) -> Ties:
 
     distances = (of_neighbours(ordered, torch.inf) - ordered).abs()
     gap = distances.amin(0).nan_to_num(0, 0)
-    rival = (of_neighbours(mass * gap, 0) / distances).amax(0)
+    rival = (of_neighbours(mass, 0) * of_neighbours(gap, 0).minimum(gap) / distances).amax(0)
     least = (limits.least_share * weights.sum(-1, keepdim=True)).clamp_min(limits.least_rows)
     first = before == torch.arange(y.shape[-1], device=y.device)
     heavy = mass * (first & (mass >= least) & (mass > limits.excess * rival))

@@ -4,6 +4,9 @@ A density has no mass at a point, so atoms are judged apart from the mixture. If
 clean rows, its share is about the mean probability of the tail beyond it. It is a code if its share
 is many times that, if it is a minority, and if it does not depend on the features or is gross.
 Without its atom a tail looks shorter than it is, so both sides take the wider side's scale.
+
+Real atoms are mostly floors and caps, so those need a larger excess. Codes are by convention made
+of nines, so 99, 999, -999 and their like need a smaller one.
 """
 
 from __future__ import annotations
@@ -13,14 +16,15 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core.numeric import positive
+from ..._core.numeric import positive, ramp
 from ..._ops.mixture import FACTOR, SHARED, SHIFT, Observations
 from .dependence import excess_dependence, independence
 from .tables import Table
 
-_GROSS = 8.0  # spreads from the other targets; an atom is wholly gross at twice that
-_EXCESS = 5.0  # times its tail's probability, at which an atom is as likely a code as not
-_OF_FLOOR = 5.0  # times more for a floor at zero, since extra zeros are common
+# The excess over the tail at which an atom is as likely a code as not, and the distance from the
+# other targets, in spreads, from which it is gross: inside their range, at its edge, and for nines.
+_EXCESS, _GROSS = (5.0, 25.0, 0.4), (8.0, 8.0, 2.0)
+_IMPOSSIBLE = 6.0, 8.0  # powers of ten of the excess, from which an atom at the edge is gross too
 
 
 def _log_kernel(error: Tensor, scale: Tensor, shared: Tensor) -> Tensor:
@@ -29,34 +33,42 @@ def _log_kernel(error: Tensor, scale: Tensor, shared: Tensor) -> Tensor:
     return (eta * (error / (scale * skew.abs().exp())).square()).log1p()
 
 
+def _limits(table: Table, atoms: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
+    """Each atom's least excess and least gross distance. An atom is at the edge if under 2% of the
+    other rows lie beyond it."""
+    below = (table.y[:, None] < atoms[..., None]).float() @ table.weights[..., None]
+    edge = (below[..., 0] / table.rows.total[:, None] - 0.5).abs() > 0.48
+    power = 10 ** (given.abs() + 1).log10().round()
+    nines = (power >= 100) & ((given.abs() + 1 - power).abs() < 0.1)
+    sort = edge.long() + (edge & nines)
+    excess, gross = table.weights.new_tensor([_EXCESS, _GROSS])[:, sort]
+    return excess, gross
+
+
 def code_chances(
-    table: Table, atoms: Tensor, error: Tensor, scale: Tensor, parameters: Tensor, log_scale: bool
+    table: Table, atoms: Tensor, given: Tensor, error: Tensor, scale: Tensor, parameters: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each of the ``(B, J)`` atoms' chance of being a code, and whether any goes though it is
-    dependent. ``error``, ``scale`` and ``parameters`` are those of the first hypothesis."""
-    on_atom = (table.y[:, None] == atoms[..., None]).float()
-    marks, excess = (
-        on_atom * table.present[:, None],
-        excess_dependence(table, on_atom, table.present),
-    )
-    centre, spread, zero = (
-        v[:, None] for v in (table.frame.centre, table.frame.spread, table.frame.zero)
-    )
+    dependent.
+
+    ``given`` is the atoms as the caller wrote them. ``error``, ``scale`` and ``parameters`` are
+    those of the first hypothesis.
+    """
+    on_atom, present = (table.y[:, None] == atoms[..., None]).float(), table.present
     shared = parameters[:, -SHARED:]
     # Wallace's approximation to the tail of Student's t.
     gaussian = (1 / shared[:, 1:2] - 0.5) * _log_kernel(error, scale, shared)
     tail = torch.erfc((gaussian / 2).sqrt()) / 2
-    count = marks.sum(-1)
-    share = count / positive(table.present.sum(-1, keepdim=True))
-    ratio = share * count / positive((marks * tail[:, None]).sum(-1))
-    least = table.y.masked_fill(table.weights == 0, torch.inf).amin(-1, keepdim=True)
-    floor = (atoms == zero) & (zero < least) & (not log_scale)
-    limit = _EXCESS * (1 + (_OF_FLOOR - 1) * floor.float())
-    too_many = (0.5 + positive(ratio / limit).log() / math.log(2)).clamp(0, 1)
+    count, expected = (on_atom @ torch.stack([present, present * tail], -1)).unbind(-1)
+    share = count / positive(present.sum(-1, keepdim=True))
+    ratio, (least, far) = share * count / positive(expected), _limits(table, atoms, given)
+    too_many = ramp(positive(ratio / least).log(), -math.log(2) / 2, math.log(2) / 2)
 
-    distance = ((atoms - centre).abs() / spread).nan_to_num(0)
-    independent, gross = independence(excess, count), (distance / _GROSS - 1).clamp(0, 1).float()
-    chance = too_many * independent.maximum(gross) * (20 * (0.5 - share)).clamp(0, 1)
+    distance = (atoms - table.frame.centre[:, None]).abs() / table.frame.spread[:, None]
+    gross = ramp(distance.nan_to_num(0).float() / far, 1, 2)
+    gross = gross.maximum(ramp(ratio.log10(), *_IMPOSSIBLE) * (least != _EXCESS[0]))
+    independent = independence(excess_dependence(table, on_atom, present), count)
+    chance = too_many * independent.maximum(gross) * ramp(share, 0.5, 0.45)
     return chance, ((chance > 0) & (independent < 1)).any(-1)
 
 

@@ -9,13 +9,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..._core.numeric import ramp
 from ..._ops.mixture import UNRELATED
 from ..._ops.score_test import score_test
 from .tables import Table
 
 # With u functions, pure chance passes ``u + 3 sqrt(2 u)`` about 1 time in 150. A wrong model also
-# leaves some dependence among truly corrupt rows, which grows with their number.
-_STANDARD_ERRORS, _ALLOWED, _ALLOWED_PER_ROW = 3.0, 15.0, 0.03
+# leaves some dependence among truly corrupt rows, which grows with their number and their gain.
+_STANDARD_ERRORS, _ALLOWED, _PER_ROW, _PER_NAT = 3.0, 10.0, 0.02, 0.15
 
 
 def excess_dependence(table: Table, responses: Tensor, weights: Tensor) -> Tensor:
@@ -36,11 +37,12 @@ def dependence_of_suspects(table: Table, kind: Tensor, chance: Tensor) -> Tensor
     If the rival calls the suspects' targets unrelated, their sizes must not depend on the features
     either. A wide base under a sharp peak of noise fails that, since it follows the fit.
     """
-    size = ((table.y - table.frame.centre[:, None]) / table.frame.spread[:, None]).tanh().float()
-    responses = torch.stack([chance, chance * size * (kind == UNRELATED)[:, None]], 1)
+    size = table.distance.tanh() * (kind == UNRELATED)[:, None]
+    responses = torch.stack([chance, chance * size], 1)
     return excess_dependence(table, responses, table.weights).amax(1)
 
 
-def independence(excess: Tensor, count: Tensor) -> Tensor:
-    """1 if ``count`` suspects show no more than an allowed ``excess``, and 0 from twice that."""
-    return torch.clamp(2 - excess / (_ALLOWED + _ALLOWED_PER_ROW * count), 0, 1)
+def independence(excess: Tensor, count: Tensor, gain: Tensor | float = 0.0) -> Tensor:
+    """1 if ``count`` suspects show no more than an allowed ``excess``, and 0 from twice that.
+    ``gain`` is the nats that calling them corrupt has gained."""
+    return ramp(excess / (_ALLOWED + _PER_ROW * count + _PER_NAT * gain).clamp_min(_ALLOWED), 2, 1)

@@ -37,6 +37,18 @@ def transformed(problem: Problem, loss: str) -> Problem:
     return problem
 
 
+def resolution(problem: Problem, loss: str) -> Tensor:
+    """The least width of the interval that each :func:`transformed` target stands for.
+
+    For a share it has the binomial variance of the logit, ``1 / successes + 1 / failures``, which
+    no noise can be under. Otherwise few trials would look like a few narrow modes.
+    """
+    if loss != "logistic":
+        return problem.y.new_zeros(())
+    assert problem.exposure is not None
+    return (24 * (1 + problem.y[:, 0].cosh()) / (problem.exposure + 1)).sqrt()
+
+
 def less_offset(problem: Problem) -> Problem:
     """A least-squares problem, from :func:`transformed` targets."""
     if problem.offset is None:

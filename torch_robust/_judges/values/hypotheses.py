@@ -4,11 +4,17 @@ The first hypothesis is that the targets are clean, but for gross strays. It sta
 scale, so that it loses no real subgroup that the start has trimmed. Three rivals add one kind of
 corruption each, and start from the trimmed fit. The likeliest rival is then tested.
 
-Its *evidence* is its gain in held-out log-likelihood, less a charge for any dependence of its
-suspects on the features. The *margin* is ``log n`` nats, and a price for each further row that it
-calls corrupt, since the misfit of any model grows with the rows. The rival counts not at all up to
-the margin, and fully from twice the margin. Its suspects must also be a clear minority and pass the
-test of independence, unless nearly all of them are gross.
+Its *evidence* is its gain in held-out log-likelihood. The *margin* is a few nats, and a price for
+each further row that it calls corrupt, since the misfit of any model grows with the rows. The rival
+counts not at all up to the margin, and fully from twice the margin. Two conditions can lower that belief:
+
+- Its suspects must be a clear minority, independent of the features, and distinct from the clean
+  rows. Gross suspects, which give much evidence each, need only be a clear minority or
+  an independent one.
+- The features must predict the clean targets. Otherwise a second mode is just the shape of the
+  targets, unless it is far from the first.
+
+Every limit is a pair of numbers, between which the belief changes linearly.
 """
 
 from __future__ import annotations
@@ -20,10 +26,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._core.numeric import positive
+from ..._core.moments import shares_of
+from ..._core.numeric import positive, ramp
 from ..._core.select import quantile
 from ..._ops.mixture import FACTOR, SHARED, UNRELATED, Mixtures, Posterior, Settings, fit_mixtures
-from .dependence import independence
+from ..._ops.observations import outside
+from .dependence import dependence_of_suspects, independence
 from .tables import Table
 
 SETTINGS = Settings(
@@ -42,14 +50,17 @@ SETTINGS = Settings(
 _SUSPECT = 2.5  # standard deviations from the start, for the rivals' first guesses
 _MARGIN, _PRICE = 8.0, 0.05  # nats, and more for each corrupt row
 _OF_UNRELATED = 0.75  # share of its gain that counts beside a copy's, as it also absorbs misfit
-_CHARGE = 0.7  # nats for a unit of excess dependence
-_UNSURE, _SURE = 0.6, 0.8  # mean chance of a copy's suspects; a copy that blends in is misfit
-_GROSS = 2.0  # nats of evidence for each further suspect; one more, and they are wholly gross
+_DISTINCT = 0.5, 0.7  # mean chance of a copy's suspects; a copy that blends in is misfit
+_MINORITY = 0.15, 0.25  # by which the suspects' share is under the largest that is allowed
+_GROSS = 2.5, 3.5  # nats of evidence for each further suspect
+_PREDICTED = 0.1, 0.2  # share of the clean targets' variation that the features explain
+_GROUP = 0.02  # share of the rows
+_FAR = 0.25, 0.5  # share of the suspects that are far from the other targets
 
 
 class Choice(NamedTuple):
-    """How much the rival counts, from 0 to 1, and whether it does so though its suspects depend on
-    the features. Both are ``(B,)``."""
+    """How much the rival counts, from 0 to 1, and whether suspects go that may well be a real
+    group. Both are ``(B,)``."""
 
     belief: Tensor
     grouped: Tensor
@@ -94,44 +105,48 @@ def fit_hypotheses(table: Table, settings: Settings) -> tuple[Tensor, Mixtures]:
 
 def _penalty(table: Table, parameters: Tensor, settings: Settings) -> Tensor:
     """Of the noise's shape, which unlike the mode is not held out."""
-    q = table.rows.ridge.shape[1]
-    delta, skew, eta = (
-        parameters[..., q:-SHARED],
-        parameters[..., -SHARED],
-        parameters[..., 1 - SHARED],
-    )
+    delta = parameters[..., table.rows.ridge.shape[1] : -SHARED]
+    skew, eta = parameters[..., -SHARED], parameters[..., 1 - SHARED]
     squares = (table.rows.stiffness[:, None] * delta.square()).sum(-1)
     return (squares + settings.skew_precision * skew.square()) / 2 + settings.tail_cost * eta
 
 
-def choose_hypothesis(
-    table: Table,
-    kind: Tensor,
-    parameters: Tensor,
-    posterior: Posterior,
-    excess: Tensor,
-    settings: Settings,
-) -> Choice:
-    """``excess`` is the ``(B,)`` dependence of the rival's suspects."""
-    weights, total = table.weights[:, None], table.rows.total
-    likelihood = (weights * posterior.log_density).sum(-1) - _penalty(table, parameters, settings)
-    counts = (weights * posterior.chance).sum(-1)
-    evidence = likelihood.diff()[:, 0] - _CHARGE * excess
+def _explained(table: Table, error: Tensor, clean: Tensor) -> Tensor:
+    """``R^2`` of the held-out ``error`` among the ``clean`` weights, by mean absolute deviations."""
+    targets = (table.distance * table.rows.spread[:, None]) * table.rows.readings.step
+    both, shares = torch.stack([error, targets], 1), shares_of(clean)[..., None]
+    left, whole = ((both - both @ shares).abs() @ shares)[..., 0].unbind(1)
+    return 1 - (left / positive(whole)).square()
 
+
+def choose_hypothesis(
+    table: Table, kind: Tensor, parameters: Tensor, posterior: Posterior, settings: Settings
+) -> Choice:
+    """``kind`` is the ``(B,)`` kind of the rival."""
+    weights, total, chance = table.weights, table.rows.total, posterior.chance[:, 1]
+    likelihood = (posterior.log_density @ weights[..., None])[..., 0]
+    evidence = (likelihood - _penalty(table, parameters, settings)).diff()[:, 0]
+    excess = dependence_of_suspects(table, kind, chance)
+
+    strays, count = (posterior.chance @ weights[..., None])[..., 0].unbind(1)
+    further, suspects = (count - strays).clamp_min(0), shares_of(weights * chance)
     # With few rows for each coefficient, some half of any rows fits far better than all do.
     p = table.rows.unpenalised + 1
-    price = _PRICE + 6 * (p / (total - p).maximum(p)).square()
-    further = counts.diff()[:, 0].clamp_min(0)
-    margin = _MARGIN + price * further
+    margin = _MARGIN + further * (_PRICE + 6 * (p / (total - p).maximum(p)).square())
 
-    most = 1 / (1 + math.exp(-settings.most_odds))
-    room = most - counts[:, 1] / positive(table.judged)
-    gross = (evidence / further.clamp_min(1) - _GROSS).clamp(0, 1) * (room > 0)
-    independent = independence(excess, counts[:, 1])
-    sureness = (weights * posterior.chance.square()).sum(-1)[:, 1] / positive(counts[:, 1])
-    distinct = (
-        ((sureness - _UNSURE) / (_SURE - _UNSURE)).clamp(0, 1).masked_fill(kind == UNRELATED, 1)
-    )
-    sound = (independent * distinct * (10 * room).clamp(0, 1)).maximum(gross)
-    belief = ((evidence / margin - 1).clamp(0, 1) * sound).nan_to_num(0)
-    return Choice(belief, (belief > 0) & (independent < 1))
+    room = 1 / (1 + math.exp(-settings.most_odds)) - count / positive(table.judged)
+    independent, minority = independence(excess, count), ramp(room, *_MINORITY)
+    distinct = ramp((suspects * chance).sum(-1), *_DISTINCT).masked_fill(kind == UNRELATED, 1)
+    gross = ramp(evidence / further.clamp_min(1), *_GROSS) * (room > 0)
+    sound = minority * independence(excess, count, evidence) * distinct
+    sound = sound.maximum(gross * minority.maximum(independent))
+
+    predicted = ramp(_explained(table, posterior.error[:, 1], weights * (1 - chance)), *_PREDICTED)
+    if settings.log_scale:  # multiples of ten are evidence of their own
+        predicted = predicted.masked_fill(kind == FACTOR, 1)
+    far = (suspects * outside(table.distance, table.settings.far_from)).sum(-1)
+    belief = ramp(evidence / margin, 1, 2) * sound * predicted.maximum(ramp(far, *_FAR))
+
+    belief = belief.nan_to_num(0)
+    many = torch.lerp(strays, count, belief) > (_GROUP * table.judged).clamp_min(2)
+    return Choice(belief, many & ((independent < 1) | (predicted == 0)))

@@ -12,7 +12,6 @@ from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -20,6 +19,7 @@ from ..._core import loop
 from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._core.select import quantile
+from ..._core.shards import LOCAL, Shards
 from ..._input.screen import Units
 from ..._ops.least_squares import least_squares
 from ..._solvers.plain import spare_rows
@@ -27,7 +27,8 @@ from ..scale import mean_square
 from .families import less_offset
 from .proposal import Proposal
 
-# An atom says nothing of the noise. This little weight lets it place a category that has no other.
+# An atom says nothing of the noise. A little weight lets it place a category that has no other.
+# It is this share of an atom's own, and in all no more than this share of the other rows'.
 _ATOM_WEIGHT = 0.02
 _MOST_COLUMNS = 40  # that the mixture refits
 LARGEST_EFFECT = 5.0  # prior standard deviation of a column's effect, in spreads of both
@@ -56,9 +57,11 @@ def is_large(proposal: Proposal) -> bool:
     return proposal.sample.d > _MOST_COLUMNS or proposal.sample.n < proposal.whole.n
 
 
-def fitted_weights(weights: Tensor, others: Tensor) -> Tensor:
-    """From the ``weights`` of all rows, and those of the rows that are no atoms."""
-    return torch.lerp(others, weights, _ATOM_WEIGHT)
+def fitted_weights(weights: Tensor, others: Tensor, shards: Shards = LOCAL) -> Tensor:
+    """From the ``(B, n)`` ``weights`` of all rows, and those of the rows that are no atoms."""
+    atoms = weights - others
+    share = (shards.sum(others) / positive(shards.sum(atoms))).clamp_max(1)[:, None]
+    return others + _ATOM_WEIGHT * share * atoms
 
 
 def _noise(proposal: Proposal, units: Units) -> Tensor:
@@ -104,7 +107,7 @@ def index_of(proposal: Proposal, units: Units) -> Index:
     else:
         on_atom = whole.y[:, :, None] == proposal.ties.atoms.view(*sd.shape[:2], -1, 1)
         others = whole.weights * ~on_atom.any(2).all(1)
-    rows = replace(whole.with_weights(fitted_weights(whole.weights, others)), l2=l2)
+    rows = replace(whole.with_weights(fitted_weights(whole.weights, others, whole.shards)), l2=l2)
     held_out = (sample.l2 > 0).any(-1) | is_large(proposal)
     first = Index(proposal.theta, whole.y, whole.weights, sd, held_out)
     return loop.iterate(_reweigh, rows, first, _MOST_STEPS)[0]

@@ -16,11 +16,10 @@ from ..._ops.ties import Ties
 from .. import scale
 from ..verdict import Verdict
 from .atoms import code_chances, copy_chances
-from .dependence import dependence_of_suspects
 from .families import lattice
 from .few_rows import with_few_rows
 from .hypotheses import SETTINGS, Choice, choose_hypothesis, fit_hypotheses
-from .index import index_of
+from .index import Index, index_of
 from .proposal import Proposal
 from .tables import Table, blocks_of, table_of
 
@@ -28,6 +27,7 @@ _FLAGGED = 2 / 3  # chance of being corrupt, from which a row is flagged where o
 _NEGLIGIBLE = 0.005  # share of the rows; with fewer in doubt, none is weighted down
 _LEVELS = 16  # of a weight, so that rounding error in the data leaves it exactly as it was
 _LEAST_RETAINED = 0.25
+_ABSURD = 8.0  # spreads of the log-counts, above nearly all of the index
 _LEAST_ROWS = 5  # that are no atoms; with fewer, nothing is judged
 
 
@@ -47,15 +47,18 @@ class _Model(NamedTuple):
     codes: Tensor | None
 
 
-def _fit_model(table: Table, ties: Ties, settings: Settings) -> tuple[_Model, Posterior]:
+def _fit_model(
+    table: Table, ties: Ties, units: Units, settings: Settings
+) -> tuple[_Model, Posterior]:
     kinds, fits = fit_hypotheses(table, settings)
     fitted = posterior(table.rows, kinds, fits.parameters, settings, held_out=True)
-    excess = dependence_of_suspects(table, kinds[:, 1], fitted.chance[:, 1])
-    choice = choose_hypothesis(table, kinds[:, 1], fits.parameters, fitted, excess, settings)
+    choice = choose_hypothesis(table, kinds[:, 1], fits.parameters, fitted, settings)
     codes = None
     if bool(ties.atoms.isfinite().any()):
         first = fitted.error[:, 0], fitted.scale[:, 0], fits.parameters[:, 0]
-        codes, dependent = code_chances(table, ties.atoms, *first, settings.log_scale)
+        zero, one = units.zero.reshape(-1, 1), units.one.reshape(-1, 1)
+        given = ties.atoms.exp() if settings.log_scale else (ties.atoms - zero) / one
+        codes, dependent = code_chances(table, ties.atoms, given, *first)
         choice = choice._replace(grouped=choice.grouped | dependent)
     return _Model(kinds, fits, choice, codes), fitted
 
@@ -74,6 +77,18 @@ def _chances(
         chance = torch.where(on_atom.any(1), of_atoms, chance)
     z = torch.where(belief > 0.5, fitted.z[:, 1], fitted.z[:, 0])
     return torch.stack([chance, z]).nan_to_num(0)
+
+
+def _of_zeros(model: _Model, table: Table, index: Index) -> Tensor:
+    """The ``(B, n)`` chance that a count of zero is corrupt.
+
+    A scaled zero is still zero, so zeros lose the share of weight that the other counts lose to a
+    copy. A zero is wrong only where the features lie so far out that its index is absurd.
+    """
+    copied = model.fits.parameters[:, 1, -1].sigmoid() * (model.kinds[:, 1] >= SHIFT)
+    beyond = (index.values[:, 0] - table.frame.knots[:, -1:]) / table.frame.spread[:, None]
+    absurd = (beyond > _ABSURD) & (table.rows.total >= _LEAST_ROWS)[:, None]
+    return (model.choice.belief * copied).nan_to_num(0)[:, None].maximum(absurd.to(beyond))
 
 
 def _weights(problem: Problem, chance: Tensor) -> Tensor:
@@ -130,7 +145,7 @@ def judge_values(
     index, ties = index_of(proposal, units), proposal.ties
     tens = lattice(problem) if counts else None
     table = table_of(problem, proposal, index, tens, units)
-    model, fitted = _fit_model(table, ties, settings)
+    model, fitted = _fit_model(table, ties, units, settings)
 
     if proposal.sample.n == problem.n:
         judged = _chances(model, table.y, table.rows, fitted, ties, counts).to(problem.y)
@@ -145,10 +160,9 @@ def judge_values(
         judged = torch.cat(parts, -1).to(problem.y)
     chance, z = judged.unflatten(1, (size, k))
     chance, z = chance.amax(1), z.square().mean(1).sqrt()
-    if counts:  # a scaled zero is still zero, so zeros lose the weight that the other counts lose
-        copied = model.fits.parameters[:, 1, -1].sigmoid() * (model.kinds[:, 1] >= SHIFT)
-        zeros, copied = problem.y[:, 0] == 0, (model.choice.belief * copied).nan_to_num(0)
-        chance, z = torch.where(zeros, copied[:, None].to(chance), chance), z * ~zeros
+    if counts:
+        zeros = problem.y[:, 0] == 0
+        chance, z = torch.where(zeros, _of_zeros(model, table, index), chance), z * ~zeros
 
     verdict = _verdict(problem, chance.masked_fill(proposal.poison, 1), z, bound)
     return verdict._replace(
@@ -156,5 +170,5 @@ def judge_values(
         grouped=model.choice.grouped.view(size, k).any(1),
         theta=index.theta.nan_to_num(0, 0, 0),
         n_iter=model.fits.rounds.view(size, k).amax(1),
-        converged=model.fits.converged.view(size, k).all(1),
+        converged=(model.fits.converged | (table.rows.total < _LEAST_ROWS)).view(size, k).all(1),
     )

@@ -32,6 +32,7 @@ class Proposal(NamedTuple):
         ties: of the sample, whose first dimension runs over problems and then over outputs.
         theta: a robust fit of the sample.
         poison: ``(B, n)`` bool, for all rows.
+        loss: that the targets belong to.
         most: the largest corrupt share.
     """
 
@@ -42,6 +43,7 @@ class Proposal(NamedTuple):
     ties: Ties
     theta: Tensor
     poison: Tensor
+    loss: str
     most: float = 0.5
 
 
@@ -98,4 +100,6 @@ def propose(problem: Problem, loss: str, theta: Tensor | None = None) -> Proposa
     # Trimming would take an atom for the model, with a few rows that lie near it.
     others = _penalised(sample.with_weights(ties.others.view_as(sample.y).amax(1)), columns)
     theta = robust_start(others, columns) if theta is None else theta
-    return Proposal(whole, replace(sample, l2=others.l2), present, columns, ties, theta, poison)
+    return Proposal(
+        whole, replace(sample, l2=others.l2), present, columns, ties, theta, poison, loss
+    )

@@ -23,6 +23,7 @@ from ..._input.screen import Units
 from ..._ops.mixture import Observations
 from ..._ops.observations import RAMPS, Frame, Settings, Targets, observe, outside
 from ..._ops.ties import ties_at
+from .families import resolution
 from .index import LARGEST_EFFECT, Index, fitted_weights, is_large
 from .proposal import Proposal, sample_of, scaled
 
@@ -37,7 +38,6 @@ _SETTINGS = Settings(
 )
 _KNOTS = (0.02, 0.2, 0.5, 0.8, 0.98)  # quantiles of the index
 _STIFFNESS = 4.0  # the prior precision of the log-scale's functions, over their number
-_REACH = 100.0  # usual distances, beyond which a row counts as no further out
 
 
 class Table(NamedTuple):
@@ -46,6 +46,7 @@ class Table(NamedTuple):
     Attributes:
         rows: for the mixture.
         y: ``(B, n)`` transformed targets.
+        distance: ``(B, n)`` of those from their median, in spreads.
         weights: ``(B, n)`` of the rows that are no atoms.
         present: ``(B, n)`` weights of all rows but the poison.
         judged: ``(B,)`` weight of those, without the zero counts.
@@ -55,6 +56,7 @@ class Table(NamedTuple):
 
     rows: Observations
     y: Tensor
+    distance: Tensor
     weights: Tensor
     present: Tensor
     judged: Tensor
@@ -66,16 +68,16 @@ def _by_output(values: Tensor, k: int) -> Tensor:
     return values if k == 1 else values.repeat_interleave(k, 0)
 
 
-def _frame(proposal: Proposal, index: Index, predictions: Tensor, units: Units) -> Frame:
+def _frame(
+    proposal: Proposal, index: Index, predictions: Tensor, distance: Tensor, units: Units
+) -> Frame:
     sample, columns, ties, k = proposal.sample, proposal.columns, proposal.ties, index.sd.shape[1]
     effects = (index.theta[..., : sample.d] * columns.spread.mT / index.sd).square().sum(1)
     order = effects.argsort(dim=-1, descending=True, stable=True)
-    distance = (sample.y.flatten(0, 1) - ties.centre[:, None]) / ties.spread[:, None]
     far = weighted_mean(outside(distance, _SETTINGS.far_from), ties.others)[:, 0]
     return Frame(
         *(_by_output(part, k) for part in (order, columns.centre[..., 0], columns.spread[..., 0])),
         knots=quantiles(predictions, sample.weights[:, None], _KNOTS).flatten(0, 1),
-        reach=_by_output(_REACH * columns.usual[:, 0], k),
         sd=index.sd.flatten(),
         grain=units.rounding(index.theta).flatten(),
         centre=ties.centre,
@@ -96,8 +98,7 @@ def _priors(held_out: Tensor, spread: Tensor, u: int, settings: Settings) -> tup
     """The ridge, the stiffness, and the number of the columns' coefficients that are refitted.
     ``spread`` is that of the targets, over the noise."""
     weak, functions = (LARGEST_EFFECT * spread[:, None]) ** -2, RAMPS + settings.bent
-    of_columns = weak.masked_fill(held_out[:, None], settings.huge).expand(-1, settings.linear)
-    ridge = pad(torch.cat([weak, of_columns], 1), (0, functions), value=functions)
+    ridge = pad(weak.expand(-1, 1 + settings.linear), (0, functions), value=functions)
     stiffness = pad(ridge.new_full((len(ridge), u - 1), _STIFFNESS * u), (1, 0))
     return ridge, stiffness, (settings.linear * ~held_out).float()
 
@@ -112,13 +113,14 @@ def table_of(
     )
     if problem.rows.n != sample.n or problem.shards.size > 1:
         known = sample_of(replace(scaled(problem).bare(), y=known), problem.p).y
-    frame = _frame(proposal, index, known[:, :k], units)
+    distance = (sample.y.flatten(0, 1) - ties.centre[:, None]) / ties.spread[:, None]
+    frame = _frame(proposal, index, known[:, :k], distance, units)
     targets = Targets(
         y=sample.y.flatten(0, 1),
         index=known[:, :k].flatten(0, 1),
         variance=_by_output(known[:, k], k),
         weights=fitted_weights(_by_output(sample.weights, k), ties.others),
-        width=ties.width,
+        width=ties.width.maximum(resolution(sample, proposal.loss)),
         density=ties.density,
         exposure=_relative_exposure(sample, proposal),
         lattice=None if lattice is None else known[:, -1],
@@ -132,7 +134,7 @@ def table_of(
     others = ties.others.float()
     rows = Observations(*observed, *priors, others.sum(-1).clamp_min(1), spread)
     present, judged = (_by_output(v.float(), k) for v in (proposal.present, sample.total))
-    return Table(rows, targets.y, others, present, judged, frame, settings)
+    return Table(rows, targets.y, distance.float(), others, present, judged, frame, settings)
 
 
 def blocks_of(
@@ -149,12 +151,14 @@ def blocks_of(
     )
     y, variance = whole.y.flatten(0, 1), _by_output(index.variance, k)
     seen = proposal.sample.y.flatten(0, 1), _by_output(proposal.sample.weights, k)
+    width, density = ties_at(y, *seen, proposal.ties)
     every = Targets(
         y,
         index.values.flatten(0, 1),
         variance,
         torch.zeros_like(y),  # the mixture is not fitted to them
-        *ties_at(y, *seen, proposal.ties),
+        width.maximum(resolution(whole, proposal.loss)),
+        density,
         _relative_exposure(whole, proposal),
         None if lattice is None else lattice[:, 0],
     )

@@ -20,7 +20,7 @@ template <class T>
 void observe(In<T, 2> x, In<T, 1> targets, In<T, 1> predictions, In<T, 1> variances,
              In<T, 1> weights, In<T, 1> widths, In<T, 1> densities, In<T, 1> exposures,
              In<T, 1> lattice, In<Index, 1> columns, In<T, 1> medians, In<T, 1> spreads,
-             In<T, 1> knots, In<T> reach, In<T> noise, In<T> grain, In<T> centre, In<T> y_spread,
+             In<T, 1> knots, In<T> noise, In<T> grain, In<T> centre, In<T> y_spread,
              In<T> mean_outside, In<T> zero, const Settings& settings, Index q, Index u,
              Out<float, 2> readings, Out<float, 2> of_mode, Out<float, 2> of_scale) {
   using P = Pack<T>;
@@ -87,18 +87,18 @@ void observe(In<T, 2> x, In<T, 1> targets, In<T, 1> predictions, In<T, 1> varian
     if (at < 0 || at >= x.size(1)) throw std::invalid_argument("a column is out of range");
     const Vector<T> values = load(In<T, 1>{x.data + at * x.strides[1], x.shape, x.strides});
     const T median = medians(at), over_spread = 1 / spreads(at);
-    const auto up_to = [&](T limit, Index i) {
-      return clamp((values.pack(i) - median) * over_spread, -limit, limit);
-    };
-    if (j < linear) for_mode(1 + j, [&](Index i) { return up_to(reach(), i); });
+    const auto scaled = [&](Index i) { return (values.pack(i) - median) * over_spread; };
+    const auto clipped = [&](Index i) { return clamp(scaled(i), -clip, clip); };
+    if (j < linear)
+      for_mode(1 + j, [&](Index i) { return select(variance.pack(i) > 0, 0, scaled(i)); });
     if (j >= bent) continue;
-    for_mode(q - bent + j, [&](Index i) { return 1.5 * (sqrt(1 + square(up_to(clip, i))) - 1); });
-    write<T>(of_scale[first_column + j], [&](Index i) { return up_to(clip, i); });
+    for_mode(q - bent + j, [&](Index i) { return 1.5 * (sqrt(1 + square(clipped(i))) - 1); });
+    write<T>(of_scale[first_column + j], [&](Index i) { return clipped(i); });
   }
 }
 KERNEL(observe,
        "x[n,d] y[n] index[n] variance[n] weights[n] width[n] density[n] exposure[n]? lattice[n]? "
-       "columns[c] medians[d] spreads[d] knots[5] reach[] sd[] grain[] centre[] spread[] "
+       "columns[c] medians[d] spreads[d] knots[5] sd[] grain[] centre[] spread[] "
        "outside[] zero[] settings q u -> readings[8,n] of_mode[q,n] of_scale[u,n]");
 
 }  // namespace

@@ -32,8 +32,8 @@ struct Distinct {
   T gap(Index j) const { return values.size > 1 ? std::min(down(j), up(j)) : 0; }
 
   bool stands_out(Index j, T excess) const {
-    const T below = j > 0 ? masses[j - 1] * gap(j - 1) / down(j) : 0;
-    const T above = j + 1 < values.size ? masses[j + 1] * gap(j + 1) / up(j) : 0;
+    const T below = j > 0 ? masses[j - 1] * std::min(gap(j - 1), gap(j)) / down(j) : 0;
+    const T above = j + 1 < values.size ? masses[j + 1] * std::min(gap(j + 1), gap(j)) / up(j) : 0;
     return masses[j] > excess * std::max(below, above);
   }
 };
