@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-import simulated
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from paths import needs_kernels, on_every_path
 from planted import f1, least_squares, rand, randn, regression, unit
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_robust as tr
 from torch_robust._core.batch import pose
@@ -216,14 +216,20 @@ def test_both_kinds_of_group_are_found_beyond_the_sample(path):
     assert found.any(1).tolist() == [True, True, False, True]
 
 
-def test_small_problems_leave_after_few_kernels():
-    x, y, *_ = (part.float() for part in regression(64, 200, 8))
-    with simulated.device() as counts:
-        problem = pose(x.to(simulated.DEVICE), y.to(simulated.DEVICE), None, 0, True, None)[0]
-        columns = columns_of(problem)
-        kernels, reads = counts.kernels, counts.reads
+def test_problems_without_groups_leave_before_any_fit():
+    names = []
+
+    class Record(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            names.extend([] if function.is_view else [function.overloadpacket.__name__])
+            return function(*args, **(kwargs or {}))
+
+    problem = pose(*regression(64, 200, 8)[:2], None, 0, True, None)[0]
+    columns = columns_of(problem)
+    with Record():
         poisoned_values(problem, problem, columns)
-        assert counts.kernels - kernels < 400 and counts.reads - reads <= 5
+    assert len(names) < 450 and names.count("_local_scalar_dense") <= 5
+    assert "linalg_cholesky_ex" not in names
 
 
 @pytest.mark.parametrize(
