@@ -15,6 +15,7 @@ from .harness import MissingError, Report
 
 SUITES = (
     "field",
+    "judge",
     "poison",
     "speed",
     "regression",

@@ -3,8 +3,8 @@
 Every figure is a test loss over a reference fit's, as the median of three random 70/30 splits. Test
 rows are never corrupted. For untouched data the reference is the plain fit, `contamination=0`, and
 otherwise the plain fit of the rows that were not corrupted. Cells give the median, the 90th
-percentile and the worst over the sets. Every third set, in the order of their names, was held aside
-while the default was developed; see [the caveats](README.md#what-was-held-aside).
+percentile and the worst over the sets. Of the series and the class tables, every third was held aside
+while the default was developed; see [which sets shaped the defaults](README.md#which-sets-shaped-the-defaults).
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 
 import torch_robust as tr
 
-from .corruptions import wrong_values
+from .corruptions import KINDS, wrong_values
 from .field_labels import class_tables, probes_on_clean_labels, probes_on_wrong_labels
 from .harness import Report, array, at_least, at_most
 from .overview import overview
@@ -45,7 +45,7 @@ def _value_case(report: Report, path: Path, kind: str, split: int) -> dict[str, 
         test_size=0.3,
         random_state=report.seed + split,
     )
-    y, hit = wrong_values(report.rng(split), y, kind, counts)
+    y, hit = wrong_values(report.rng(split), x, y, kind, counts)
     loss = "poisson" if counts else "squared"
     fits = {
         "ours": tr.fit(*report.tensors(x, y), loss),
@@ -70,34 +70,35 @@ def values_and_counts(report: Report) -> None:
     """Values and counts
 
     14 regressions (squared error) and 6 tables of counts (Poisson deviance), with 20% of the
-    training targets corrupted: multiplied by 10, replaced by a code (-999, or 99 for counts), or
-    shuffled among themselves (regressions only). The peers are scikit-learn's HuberRegressor and
-    statsmodels' RLM with Tukey's biweight, on the regressions only.
+    training targets corrupted: multiplied by 10 ("wrong units"), or replaced by a code (-999, or 99
+    for counts). The regressions' are also multiplied by 2.2 ("pounds"), shifted by 10 standard
+    deviations of the residuals, or shuffled among themselves. The peers are scikit-learn's
+    HuberRegressor and statsmodels' RLM with Tukey's biweight, on the regressions only. All 20 tables
+    shaped the judge.
     """
     paths, results = tables(report, "reg", "count"), defaultdict(dict)
-    for kind in ("untouched", "wrong units", "code", "shuffled"):
+    for kind in KINDS["reg"]:
         for path in paths:
-            if kind != "shuffled" or path.stem.startswith("reg"):
+            if kind in KINDS[path.stem.split("_")[0]]:
                 results[kind][path.stem] = over_splits(partial(_value_case, report, path, kind))
     report.results |= {("values", kind): figures for kind, figures in results.items()}
-    aside = held_aside([path.stem for path in paths])
     targets = {
         "untouched": (1.01, 1.05, 1.25),
         "shuffled": (1.04,),
         "wrong units": (1.02,),
         "code": (1.02,),
+        "pounds": (1.03, 1.25),
+        "shift": (1.03, 1.25),
     }
     report.table(
-        ["targets", "sets", "ours", "% of clean rows flagged", "plain", "Huber", "Tukey"],
+        ["targets", "ours", "% of clean rows flagged", "plain", "Huber", "Tukey"],
         (
             [
                 kind,
-                label,
-                cell(part, "ours", targets[kind] if label == "all" else ()),
+                cell(part, "ours", targets[kind]),
                 *(cell(part, figure) for figure in ("flagged", "plain", "Huber", "Tukey")),
             ]
-            for kind in results
-            for label, part in parts(results[kind], aside)
+            for kind, part in results.items()
         ),
     )
     gross = [

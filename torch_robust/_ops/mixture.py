@@ -1,4 +1,4 @@
-"""The likelihood of a mixture of clean and corrupt targets, and its maximum.
+"""The likelihood of a mixture of clean and corrupt targets, and what it says of each row.
 
 A clean residual ``r`` follows a two-piece Student t (Fernandez and Steel 1998). Its mode is
 ``m = X beta``, its scale ``s = exp(Z delta)``, its skew ``g``, and it has ``1 / eta`` degrees of
@@ -28,12 +28,6 @@ The objective is ``sum(w log p)`` less these penalties, where ``s_0 = exp(delta_
     + skew_precision * g^2 / 2 + tail_cost * eta - unpenalised * log s_0.
 
 The last term gives the scale the degrees of freedom of restricted maximum likelihood.
-
-Each round takes an E-step, and from it one step of each block of parameters: reweighted least
-squares for ``beta`` and ``c``, Fisher scoring for ``delta``, ``g`` and ``eta``, and EM for ``pi``.
-Momentum is added to the step. A step that lowers the objective is halved, so the objective rises
-throughout. The Gram matrix for ``beta`` is formed every third round, and rescaled in between.
-The mixtures of one problem are fitted side by side.
 """
 
 from __future__ import annotations
@@ -45,8 +39,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core import loop, native
-from .._core.numeric import choose
+from .._core import native
 
 NONE, UNRELATED, SHIFT, FACTOR = range(4)
 SHARED = 5  # parameters after ``beta`` and ``delta``: g, eta, c, log(pi_1 / pi_0), log(pi_2 / pi_0)
@@ -123,18 +116,8 @@ class Settings(NamedTuple):
     max_rounds: int
 
 
-class Mixtures(NamedTuple):
-    """``(B, L, q + u + SHARED)`` parameters and ``(B, L)`` objectives; and for each problem,
-    whether all its mixtures stopped of themselves, and after how many rounds."""
-
-    parameters: Tensor
-    objective: Tensor
-    converged: Tensor
-    rounds: Tensor
-
-
 class Posterior(NamedTuple):
-    """For ``(B, L, n)`` rows: the chance of being corrupt, ``log p``, ``r - m``, ``s`` and ``z``."""
+    """``(B, L, n)`` chances of being corrupt, ``log p``, ``r - m``, ``s`` and ``z``."""
 
     chance: Tensor
     log_density: Tensor
@@ -143,31 +126,40 @@ class Posterior(NamedTuple):
     z: Tensor
 
 
-class _Form(NamedTuple):
-    """``h = gain * |1 + c * stretch| * f(r + c * direction) + background`` for any kind."""
+class Form(NamedTuple):
+    """``h = gain * |1 + c * stretch| * f(r + c * direction) + background`` for any kind.
+
+    ``far`` has its discount, ``lone`` is ``stray / n``, and ``free`` says whether ``c`` is fitted.
+    """
 
     direction: Tensor
     gain: Tensor
     background: Tensor
     far: Tensor
+    lone: Tensor
     stretch: Tensor
     free: Tensor
 
 
-def _form(rows: Observations, kinds: Tensor, settings: Settings) -> _Form:
+def form_of(rows: Observations, kinds: Tensor, settings: Settings) -> Form:
     kinds, readings = kinds[..., None], Readings(*rows.per_row.split(1, 1))
     unrelated, shift, factor = ((kinds == k).to(rows.total) for k in (UNRELATED, SHIFT, FACTOR))
     background = unrelated * readings.marginal
     far = unrelated.clamp_min(settings.discount) * readings.far
+    lone = readings.stray / rows.total[:, None, None]
     if settings.log_scale:
         direction, gain = (shift + factor) * readings.step, shift + factor * readings.level
-        return _Form(direction, gain, background, far, stretch=0 * factor, free=shift)
+        return Form(direction, gain, background, far, lone, stretch=0 * factor, free=shift)
     direction = shift * readings.step + factor * readings.level
-    return _Form(direction, shift + factor, background, far, stretch=factor, free=shift + factor)
+    return Form(
+        direction, shift + factor, background, far, lone, stretch=factor, free=shift + factor
+    )
 
 
-class _EStep(NamedTuple):
-    """The first dimension runs over the target as given and as corrected by ``c``."""
+class EStep(NamedTuple):
+    """The E-step. ``density`` is ``p``, and ``corrupt`` holds the ``(B, L, 2, n)`` chances of the
+    parts with ``pi_1`` and ``pi_2``. The others are ``(2, B, L, n)``: for the target as given, and
+    as corrected by ``c``. ``tail`` is ``log(1 + eta Q)``, and ``side`` the scale on its side."""
 
     error: Tensor
     side: Tensor
@@ -177,20 +169,19 @@ class _EStep(NamedTuple):
     tail: Tensor
     chance: Tensor
     density: Tensor
-    strays: Tensor
-    jacobian: Tensor
+    corrupt: Tensor
 
 
-def _split(rows: Observations, parameters: Tensor) -> tuple[Tensor, ...]:
+def split(rows: Observations, parameters: Tensor) -> tuple[Tensor, ...]:
     """``beta``, ``delta``, ``g``, ``eta``, ``c`` and the two log-odds."""
     return parameters.split([rows.ridge.shape[1], rows.stiffness.shape[1], 1, 1, 1, 2], -1)
 
 
-def _e_step(
-    rows: Observations, form: _Form, parameters: Tensor, error: Tensor, scale: Tensor, width: Tensor
-) -> _EStep:
+def e_step(
+    rows: Observations, form: Form, parameters: Tensor, error: Tensor, scale: Tensor, width: Tensor
+) -> EStep:
     """``scale`` standardises the residuals, and ``width`` normalises their density."""
-    _, _, skew, eta, c, odds = _split(rows, parameters)
+    _, _, skew, eta, c, odds = split(rows, parameters)
     jacobian = 1 + c * form.stretch
     error = torch.stack([error, error + c * form.direction])
     side = scale * (skew * error.sign()).exp()
@@ -198,30 +189,25 @@ def _e_step(
     rounding = torch.stack([rounding, rounding * jacobian.square()])
     squares = z.square() + rounding
     tail = (eta * squares).log1p()
-    f = (tail * (-0.5 - 0.5 / eta) - eta / 4).exp() / (
-        width * (math.sqrt(2 * math.pi) * skew.cosh())
-    )
-    clean, stray, other = pad(odds, (1, 0)).softmax(-1).split(1, -1)
-    parts = torch.stack([clean * f[0], other * jacobian.abs() * form.gain * f[1]])
-    strays, unrelated = stray * form.far, other * form.background
-    density = (
-        parts.sum(0) + strays + unrelated + (rows.readings.stray / rows.total[:, None])[:, None]
-    )
-    strays = torch.stack([strays, unrelated + parts[1]], -2) / density[..., None, :]
-    return _EStep(
-        error, side, z, rounding, squares, tail, parts / density, density, strays, jacobian
-    )
+    constant = (-eta / 4).exp() / (math.sqrt(2 * math.pi) * skew.cosh())
+    f = constant / width * (tail * (-0.5 - 0.5 / eta)).exp()
+
+    pi_0, pi_1, pi_2 = pad(odds, (1, 0)).softmax(-1).split(1, -1)
+    parts = torch.stack([pi_0 * f[0], pi_2 * jacobian.abs() * form.gain * f[1]])
+    corrupt = torch.stack([pi_1 * form.far, pi_2 * form.background + parts[1]], -2)
+    density = parts[0] + corrupt.sum(-2) + form.lone
+    chance, corrupt = parts / density, corrupt / density[..., None, :]
+    return EStep(error, side, z, rounding, squares, tail, chance, density, corrupt)
 
 
-def _fitted(rows: Observations, parameters: Tensor) -> tuple[Tensor, Tensor]:
+def error_and_scale(rows: Observations, parameters: Tensor) -> tuple[Tensor, Tensor]:
     """``r - m`` and ``s``."""
-    beta, delta, *_ = _split(rows, parameters)
-    return rows.readings.residual[:, None] - beta @ rows.centre_design, (
-        delta @ rows.scale_design
-    ).exp()
+    beta, delta, *_ = split(rows, parameters)
+    mode, log_scale = beta @ rows.centre_design, delta @ rows.scale_design
+    return rows.readings.residual[:, None] - mode, log_scale.exp()
 
 
-def _lower_factor(design: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
+def lower_factor(design: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
     """Of the ``(B, L)`` penalised Gram matrices. Raising the diagonal by 1e-4 of itself makes any
     of them definite in float32, and moves no maximum."""
     gram = (design[:, None] * weights[:, :, None]) @ design[:, None].mT
@@ -229,139 +215,8 @@ def _lower_factor(design: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge + 1e-4 * diagonal + 1e-20)).L
 
 
-def _solve(lower: Tensor, vectors: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(lower, vectors[..., None], upper=False)
-    return torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0]
-
-
-def _ridge(rows: Observations, parameters: Tensor) -> Tensor:
-    return rows.ridge[:, None] * (-2 * _split(rows, parameters)[1][..., :1]).exp()
-
-
-def _objective_and_step(
-    batch: _Batch, parameters: Tensor, factor: Tensor | None, settings: Settings
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The last result is the ``factor`` for a total precision of 1, which is formed if need be."""
-    rows, form, scale_factor, _ = batch
-    beta, delta, skew, eta, _, odds = _split(rows, parameters)
-    error, scale = _fitted(rows, parameters)
-    e = _e_step(rows, form, parameters, error, scale, scale)
-    weights, ridge = rows.readings.weights[:, None], _ridge(rows, parameters)
-    stiffness, unpenalised = rows.stiffness[:, None], rows.unpenalised[:, None, None]
-
-    def total(values: Tensor) -> Tensor:
-        return values.sum((0, -1) if values.ndim == 4 else -1)[..., None]
-
-    roughness = total(ridge * beta.square())
-    penalty = roughness + total(stiffness * delta.square()) + settings.skew_precision * skew**2
-    objective = total(weights * e.density.log()) - penalty / 2 - settings.tail_cost * eta
-    objective = objective + unpenalised * delta[..., :1]
-
-    # Given its residual, a row's precision is ``student`` times the usual one.
-    mass = weights * e.chance
-    student = mass * (1 + eta) / (1 + eta * e.squares)
-    precision = student / e.side.square()
-    score, count, scatter = precision * e.error, total(mass), student * e.squares
-
-    whole = total(precision) + 1e-20
-    if factor is None:
-        factor = (
-            _lower_factor(rows.centre_design, precision.sum(0), ridge) / whole[..., None].sqrt()
-        )
-    of_beta = _solve(factor, score.sum(0) @ rows.centre_design.mT - ridge * beta) / whole
-    gradient = (scatter - mass).sum(0) @ rows.scale_design.mT - stiffness * delta
-    of_delta = _solve(
-        scale_factor, gradient + pad(unpenalised + roughness, (0, delta.shape[-1] - 1))
-    )
-    of_delta = of_delta / of_delta.abs().amax(-1, keepdim=True).clamp_min(1)
-    gradient = (
-        total(student * e.z * e.z.abs()) - count * skew.tanh() - settings.skew_precision * skew
-    )
-    of_skew = gradient / (2 * count / (1 + 2 * eta) + settings.skew_precision)
-    gradient = (total(mass * e.tail) / eta - total(scatter)) / (2 * eta) - count / 4
-    of_eta = (gradient - settings.tail_cost) * (1 + 3 * eta).square() / (3.5 * count + 1)
-
-    stretch = form.stretch / e.jacobian
-    copies, blur = total(mass[1]), total(student[1] * e.rounding[1])
-    gradient = stretch * (copies - blur) - total(score[1] * form.direction)
-    curvature = stretch.square() * (copies + blur) + total(precision[1] * form.direction.square())
-    of_c = form.free * gradient / (curvature + 1e-20)
-    corrupt = (e.strays * weights[..., None, :]).sum(-1) + 1e-6
-    of_odds = (corrupt / (total(mass[0]) + 1e-6)).log().clamp_max(settings.most_odds) - odds
-    steps = [of_beta, of_delta, of_skew, of_eta.clamp(-0.1, 0.1), of_c, of_odds]
-    return objective[..., 0], torch.cat(steps, -1), factor
-
-
-class _Ascent(NamedTuple):
-    """The point to try next; the best so far, with its objective and its step; the share of that
-    step to take; the gains of the last two steps up; and whether, and when, the ascent stopped."""
-
-    trial: Tensor
-    best: Tensor
-    objective: Tensor
-    step: Tensor
-    length: Tensor
-    gain: Tensor
-    earlier_gain: Tensor
-    done: Tensor
-    rounds: Tensor
-
-
-class _Batch(NamedTuple):
-    rows: Observations
-    form: _Form
-    scale_factor: Tensor
-    handicap: Tensor
-
-    def take(self, problems: Tensor) -> _Batch:
-        return loop.take(self, problems)
-
-
-def _round(
-    batch: _Batch, old: _Ascent, objective: Tensor, step: Tensor, settings: Settings
-) -> _Ascent:
-    """From the ``objective`` and the ``step`` at the point that was to be tried."""
-    up = (objective >= old.objective) & ~old.done
-    best, step = choose(up, old.trial, old.best), choose(up, step, old.step)
-    momentum = (old.trial - old.best) * (up & (old.length == 1) & (old.rounds > 1))[..., None]
-    length = torch.where(up, 2 * old.length, old.length / 2).clamp_max(1)
-    trial = best + length[..., None] * step + settings.momentum * momentum
-    trial[..., 1 - SHARED].clamp_(settings.least_eta, settings.most_eta)
-
-    gain = torch.where(up, objective - old.objective, old.gain)
-    earlier_gain = torch.where(up, old.gain, old.earlier_gain)
-    objective = torch.where(up, objective, old.objective)
-    pace, merit = gain.maximum(earlier_gain), objective - batch.handicap
-    settled = (pace < settings.tolerance * batch.rows.total[:, None]) | (length < 0.01)
-    beaten = merit + settings.patience * pace < merit.amax(1, keepdim=True)
-    done, rounds = old.done | settled | beaten, old.rounds + ~old.done
-    return _Ascent(trial, best, objective, step, length, gain, earlier_gain, done, rounds)
-
-
-def fit_mixtures(rows: Observations, kinds: Tensor, start: Tensor, settings: Settings) -> Mixtures:
-    """Maximise the objective for ``(B, L)`` ``kinds``, from the parameters ``start``."""
-    if native.usable(*rows, start):
-        return Mixtures(*native.run("fit_mixtures", *rows[:-1], kinds, start, settings))
-
-    def three_rounds(batch: _Batch, ascent: _Ascent, _: int) -> tuple[_Ascent, loop.Progress]:
-        factor = None
-        for _ in range(3):
-            objective, step, factor = _objective_and_step(batch, ascent.trial, factor, settings)
-            ascent = _round(batch, ascent, objective, step, settings)
-        return ascent, loop.Progress(ascent.done.all(1))
-
-    # A row's information on its log-scale is 2 for a Gaussian, and 1 for the heaviest tail.
-    factor = _lower_factor(
-        rows.scale_design, 1.5 * rows.readings.weights[:, None], rows.stiffness[:, None]
-    )
-    handicap = (kinds != NONE) * rows.total.log()[:, None]
-    batch = _Batch(rows, _form(rows, kinds, settings), factor, handicap)
-    unknown = torch.full_like(handicap, torch.inf)
-    first = _Ascent(
-        start, start, -unknown, 0 * start, handicap**0, unknown, unknown, kinds < 0, 0 * kinds
-    )
-    last, converged, _ = loop.iterate(three_rounds, batch, first, settings.max_rounds // 3)
-    return Mixtures(last.best, last.objective, converged, last.rounds.amax(1))
+def ridge_at(rows: Observations, parameters: Tensor) -> Tensor:
+    return rows.ridge[:, None] * (-2 * split(rows, parameters)[1][..., :1]).exp()
 
 
 def posterior(
@@ -377,13 +232,13 @@ def posterior(
     if native.usable(*rows, parameters):
         (results,) = native.run("posterior", *rows, kinds, parameters, settings, held_out)
         return Posterior(*results.unbind(2))
-    form, (error, scale) = _form(rows, kinds, settings), _fitted(rows, parameters)
-    e = _e_step(rows, form, parameters, error, scale, scale)
+    form, (error, scale) = form_of(rows, kinds, settings), error_and_scale(rows, parameters)
+    e = e_step(rows, form, parameters, error, scale, scale)
     if held_out:
-        eta, weights = _split(rows, parameters)[3], rows.readings.weights[:, None]
+        eta, weights = split(rows, parameters)[3], rows.readings.weights[:, None]
         precision = e.chance * (1 + eta) / (1 + eta * e.squares) / e.side.square()
         own, copy = precision.sum(0), weights.clamp_max(1)
-        lower = _lower_factor(rows.centre_design, weights * own, _ridge(rows, parameters))
+        lower = lower_factor(rows.centre_design, weights * own, ridge_at(rows, parameters))
         whitened = torch.linalg.solve_triangular(lower, rows.centre_design[:, None], upper=False)
         leverage = whitened.square().sum(-2)
         variance = leverage / (1 - leverage * copy * own).clamp_min(1e-6)
@@ -392,5 +247,5 @@ def posterior(
             scale.maximum(rows.spread[:, None, None]),
             (scale.square() + variance).sqrt(),
         )
-        e = _e_step(rows, form, parameters, error, scale, scale.minimum(widest))
+        e = e_step(rows, form, parameters, error, scale, scale.minimum(widest))
     return Posterior(1 - e.chance[0], e.density.log(), error, scale, e.z[0])

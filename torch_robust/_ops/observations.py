@@ -44,7 +44,7 @@ class Targets(NamedTuple):
 
     Attributes:
         y: transformed targets.
-        index: their prediction.
+        prediction: the index.
         variance: ``v``.
         weights: for the mixture.
         width: of the interval that a tied target stands for.
@@ -54,7 +54,7 @@ class Targets(NamedTuple):
     """
 
     y: Tensor
-    index: Tensor
+    prediction: Tensor
     variance: Tensor
     weights: Tensor
     width: Tensor
@@ -116,7 +116,7 @@ def _readings(rows: Targets, frame: Frame, settings: Settings) -> Readings:
     t = (rows.y - centre) / spread
     cauchy = unit / (math.pi * spread * (1 + t.square()))
     return Readings(
-        residual=(rows.y - rows.index) * step,
+        residual=(rows.y - rows.prediction) * step,
         weights=rows.weights,
         rounding=(rows.width.square() / 12 + grain) * step.square(),
         stray=(settings.strays * cauchy).clamp_min(settings.huge**-3),
@@ -134,11 +134,14 @@ def observe(x: Tensor, rows: Targets, frame: Frame, settings: Settings) -> tuple
         u = 1 + RAMPS + (rows.exposure is not None) + settings.bent
         return native.run("observe", x, *rows, *frame, settings, q, u)
     readings = _readings(rows, frame, settings)
-    x = ((x - frame.medians[:, None]) / frame.spreads[:, None]).mT
-    x = x.take_along_dim(frame.columns[..., None], 1)
+    used = frame.columns[:, : max(settings.linear, settings.bent)]
+    medians, spreads = (v.gather(1, used)[..., None] for v in (frame.medians, frame.spreads))
+    x = (x.mT.gather(1, used[..., None].expand(-1, -1, x.shape[1])) - medians) / spreads
     u = x[:, : settings.bent].clamp(-settings.clip, settings.clip)
     knots = frame.knots[..., None]
-    ramps = 2 * ((rows.index[:, None] - knots[:, :-1]) / positive(knots.diff(dim=1))).clamp(0, 1)
+    ramps = 2 * ((rows.prediction[:, None] - knots[:, :-1]) / positive(knots.diff(dim=1))).clamp(
+        0, 1
+    )
     ramps[:, : RAMPS // 2] -= 2
     one, bends = torch.ones_like(ramps[:, :1]), 1.5 * ((1 + u.square()).sqrt() - 1)
     linear = torch.where(rows.variance[:, None] > 0, 0, x[:, : settings.linear])

@@ -21,9 +21,9 @@ from .._core.numeric import positive
 
 class Limits(NamedTuple):
     """An atom has at least ``least_rows``, a share ``least_share`` of all rows, and ``excess``
-    times the mass of either neighbour. Only the ``count`` heaviest are atoms."""
+    times the mass of either neighbour. Only the ``most`` heaviest are atoms."""
 
-    count: int
+    most: int
     least_rows: float
     least_share: float
     excess: float
@@ -33,7 +33,7 @@ class Ties(NamedTuple):
     """For ``(B, n)`` targets. Rows of weight 0 leave no trace, and have no width or density.
 
     Attributes:
-        atoms: ``(B, count)`` values, heaviest first, and NaN where there are fewer.
+        atoms: ``(B, most)`` values, heaviest first, and NaN where there are fewer.
         others: ``(B, n)`` weights of the rows that are no atoms.
         centre: ``(B,)`` median of their targets.
         spread: ``(B,)`` of those, as :func:`median_and_reach` gives it.
@@ -75,9 +75,9 @@ def _in_torch(y: Tensor, weights: Tensor, limits: Limits) -> Ties:
     least = (limits.least_share * weights.sum(-1, keepdim=True)).clamp_min(limits.least_rows)
     first = before == torch.arange(y.shape[-1], device=y.device)
     heavy = mass * (first & (mass >= least) & (mass > limits.excess * rival))
-    heaviest, position = pad(heavy, (0, limits.count)).sort(descending=True, stable=True)
-    atoms = pad(ordered, (0, limits.count)).gather(-1, position[:, : limits.count])
-    atoms = atoms.masked_fill(heaviest[:, : limits.count] == 0, torch.nan)
+    heaviest, position = pad(heavy, (0, limits.most)).sort(descending=True, stable=True)
+    atoms = pad(ordered, (0, limits.most)).gather(-1, position[:, : limits.most])
+    atoms = atoms.masked_fill(heaviest[:, : limits.most] == 0, torch.nan)
 
     others = weights * (ordered[:, None] != atoms[..., None]).all(1)
     centre, spread = median_and_reach(y.gather(-1, order), others)
@@ -95,7 +95,7 @@ def _in_torch(y: Tensor, weights: Tensor, limits: Limits) -> Ties:
 
 def ties_of(y: Tensor, weights: Tensor, limits: Limits) -> Ties:
     if native.usable(y, weights):
-        return Ties(*native.run("ties", y, weights, limits.count, limits))
+        return Ties(*native.run("ties", y, weights, limits.most, limits))
     return _in_torch(y, weights, limits)
 
 

@@ -80,9 +80,12 @@ def copy_chances(
     parameters: Tensor,
     log_scale: bool,
 ) -> Tensor:
-    """The ``(B, n)`` chance that a row on an atom is a shifted or scaled copy of the true target."""
-    shared, readings, kind = parameters[:, -SHARED:], rows.readings, kind[:, None]
-    eta, c, odds = shared[:, 1:2], shared[:, 2:3], shared[:, 4:]
-    direction = torch.where((kind == FACTOR) & (not log_scale), readings.level, readings.step)
+    """The ``(B, n)`` chance that a row on an atom is a shifted or scaled copy of a true target."""
+    shared, readings, factor = parameters[:, -SHARED:], rows.readings, (kind == FACTOR)[:, None]
+    eta, c, odds, direction = shared[:, 1:2], shared[:, 2:3], shared[:, 4:], readings.step
+    if log_scale:
+        odds = odds + torch.where(factor, readings.level.log(), 0)
+    else:
+        direction = torch.where(factor, readings.level, direction)
     gain = _log_kernel(error, scale, shared) - _log_kernel(error + c * direction, scale, shared)
-    return (odds + gain * (1 + eta) / (2 * eta)).sigmoid() * (kind >= SHIFT)
+    return (odds + gain * (1 + eta) / (2 * eta)).sigmoid() * (kind >= SHIFT)[:, None]

@@ -29,7 +29,8 @@ from torch.nn.functional import pad
 from ..._core.moments import shares_of
 from ..._core.numeric import positive, ramp
 from ..._core.select import quantile
-from ..._ops.mixture import FACTOR, SHARED, UNRELATED, Mixtures, Posterior, Settings, fit_mixtures
+from ..._ops.mixture import FACTOR, SHARED, UNRELATED, Posterior, Settings
+from ..._ops.mixture_ascent import Mixtures, fit_mixtures
 from ..._ops.observations import outside
 from .dependence import dependence_of_suspects, independence
 from .tables import Table
@@ -47,6 +48,8 @@ SETTINGS = Settings(
     patience=30.0,
     max_rounds=600,
 )
+# g, eta, c and the two log-odds. A rival's c and its last log-odds come from the suspects.
+_FIRST_GUESS, _RIVALS_GUESS = (0, 0.25, 0, -3, -20), (0, 0.15, 0, -4.6, 0)
 _SUSPECT = 2.5  # standard deviations from the start, for the rivals' first guesses
 _MARGIN, _PRICE = 8.0, 0.05  # nats, and more for each corrupt row
 _OF_UNRELATED = 0.75  # share of its gain that counts beside a copy's, as it also absorbs misfit
@@ -67,7 +70,8 @@ class Choice(NamedTuple):
 
 
 def _first_guesses(table: Table, log_scale: bool) -> Tensor:
-    """The ``(B, 4, P)`` parameters of each kind. ``c`` brings the median suspect to its index."""
+    """The ``(B, 4, P)`` parameters of each kind. ``c`` brings the median suspect to its index;
+    larger residuals count more in that median, since small ones may be the clean rows' tail."""
     rows, readings, weights = table.rows, table.rows.readings, table.weights
     suspects = weights * (readings.residual.abs() > _SUSPECT)
     directions = torch.stack([readings.step, readings.step if log_scale else readings.level], 1)
@@ -77,15 +81,11 @@ def _first_guesses(table: Table, log_scale: bool) -> Tensor:
     if log_scale:
         c[:, FACTOR] = -math.log(10) / table.frame.sd.float()
 
-    squares = (readings.residual.square() + readings.rounding).minimum(
-        rows.spread[:, None].square()
-    )
+    squares = readings.residual.square() + readings.rounding
+    squares = squares.minimum(rows.spread[:, None].square())
     wide = ((weights * squares).sum(-1) / rows.total).clamp(1, 1e6).log() / 2
     odds = (suspects.sum(-1) / rows.total).clamp(0.05, 0.5).log()
-    # Under each kind: g, eta, c, and the log-odds of a stray and of that kind.
-    shared = c.new_tensor([[0, 0.25, 0, -3, -20], *[[0, 0.15, 0, -4.6, 0]] * 3]).repeat(
-        len(c), 1, 1
-    )
+    shared = c.new_tensor([_FIRST_GUESS, *[_RIVALS_GUESS] * 3]).repeat(len(c), 1, 1)
     shared[..., 2], shared[:, 1:, 4] = c, odds[:, None]
     start = pad(shared, (rows.ridge.shape[1] + rows.stiffness.shape[1], 0))
     start[:, 0, rows.ridge.shape[1]] = wide
@@ -112,7 +112,7 @@ def _penalty(table: Table, parameters: Tensor, settings: Settings) -> Tensor:
 
 
 def _explained(table: Table, error: Tensor, clean: Tensor) -> Tensor:
-    """``R^2`` of the held-out ``error`` among the ``clean`` weights, by mean absolute deviations."""
+    """``R^2`` of the held-out ``error`` under the ``clean`` weights, by absolute deviations."""
     targets = (table.distance * table.rows.spread[:, None]) * table.rows.readings.step
     both, shares = torch.stack([error, targets], 1), shares_of(clean)[..., None]
     left, whole = ((both - both @ shares).abs() @ shares)[..., 0].unbind(1)

@@ -1,4 +1,4 @@
-"""From a proposal to every row's chance of being corrupt, and from those to the verdict."""
+"""From a proposal to every row's chance of being corrupt."""
 
 from __future__ import annotations
 
@@ -8,12 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._input.screen import Units
-from ..._ops.mixture import SHIFT, Mixtures, Observations, Posterior, Settings, posterior
+from ..._ops.mixture import SHIFT, Observations, Posterior, Settings, posterior
+from ..._ops.mixture_ascent import Mixtures
 from ..._ops.ties import Ties
-from .. import scale
 from ..verdict import Verdict
 from .atoms import code_chances, copy_chances
 from .families import lattice
@@ -22,11 +21,8 @@ from .hypotheses import SETTINGS, Choice, choose_hypothesis, fit_hypotheses
 from .index import Index, index_of
 from .proposal import Proposal
 from .tables import Table, blocks_of, table_of
+from .weights import verdict_from
 
-_FLAGGED = 2 / 3  # chance of being corrupt, from which a row is flagged where others are doubted
-_NEGLIGIBLE = 0.005  # share of the rows; with fewer in doubt, none is weighted down
-_LEVELS = 16  # of a weight, so that rounding error in the data leaves it exactly as it was
-_LEAST_RETAINED = 0.25
 _ABSURD = 8.0  # spreads of the log-counts, above nearly all of the index
 _LEAST_ROWS = 5  # that are no atoms; with fewer, nothing is judged
 
@@ -68,7 +64,8 @@ def _chances(
 ) -> Tensor:
     """``(2, B, n)``: the rows' chances of being corrupt, and their standardised residuals."""
     belief = model.choice.belief[:, None]
-    chance = torch.lerp(*fitted.chance.unbind(1), belief) * (rows.total >= _LEAST_ROWS)[:, None]
+    chance = fitted.chance[:, 0].lerp(fitted.chance[:, 1], belief)
+    chance = chance * (rows.total >= _LEAST_ROWS)[:, None]
     if model.codes is not None:
         rival = fitted.error[:, 1], fitted.scale[:, 1], model.fits.parameters[:, 1]
         copies = belief * copy_chances(rows, model.kinds[:, 1], *rival, log_scale)
@@ -89,47 +86,6 @@ def _of_zeros(model: _Model, table: Table, index: Index) -> Tensor:
     beyond = (index.values[:, 0] - table.frame.knots[:, -1:]) / table.frame.spread[:, None]
     absurd = (beyond > _ABSURD) & (table.rows.total >= _LEAST_ROWS)[:, None]
     return (model.choice.belief * copied).nan_to_num(0)[:, None].maximum(absurd.to(beyond))
-
-
-def _weights(problem: Problem, chance: Tensor) -> Tensor:
-    """0 for a flagged row, and for any other its chance of being clean, unless all nearly are."""
-    likely = chance > 0.5
-    in_doubt = problem.shards.sum(chance * problem.weights * ~likely)
-    clear = in_doubt < (_NEGLIGIBLE * problem.total).clamp_min(1)
-    soft = ((1 - chance) * _LEVELS).round() / _LEVELS * (chance < _FLAGGED)
-    return torch.where(clear[:, None], ~likely, soft) * problem.weights
-
-
-def _scores(z: Tensor, flagged: Tensor, cutoff: Tensor) -> Tensor:
-    """Residuals in standard deviations, bent near the cut-off onto the side of their verdict.
-
-    The verdict also weighs how heavy the tails are, and where other corrupt targets lie.
-    """
-    ratio = z / cutoff[:, None]
-    smaller, larger = ratio.clamp_max(1), ratio.clamp_min(1)
-    joint = larger * (1 + (smaller / larger) ** 8) ** (1 / 8)  # the 8-norm of the ratio and 1
-    bent = torch.where(flagged, joint.clamp_min(1.001), (ratio / joint).clamp_max(0.999))
-    return bent * cutoff[:, None]
-
-
-def _verdict(problem: Problem, chance: Tensor, z: Tensor, bound: float | None) -> Verdict:
-    weights = _weights(problem, chance)
-    flagged = (weights == 0) & (chance > 0.5)
-    if bound is not None:
-        weights = weights.maximum(problem.keep(chance + z / (1 + z) / _LEVELS, bound))
-    # Louis' identity: what is unsure about a row's weight is information that the fit lacks.
-    lost = problem.shards.sum(chance * (1 - chance) * problem.weights * z.clamp_max(5).square())
-    lost = lost * (problem.shards.sum(weights != problem.weights) > 0)
-    cutoff = scale.cutoff(problem.total, (problem.total - problem.p).clamp_min(30))
-    outliers = (weights == 0) & (problem.weights > 0)
-    return Verdict(
-        weights=weights,
-        outliers=outliers,
-        poison=outliers,
-        scores=_scores(z, flagged, cutoff),
-        cutoff=cutoff,
-        retained=(1 - lost / positive(problem.shards.sum(weights))).clamp_min(_LEAST_RETAINED),
-    )
 
 
 def judge_values(
@@ -164,9 +120,7 @@ def judge_values(
         zeros = problem.y[:, 0] == 0
         chance, z = torch.where(zeros, _of_zeros(model, table, index), chance), z * ~zeros
 
-    verdict = _verdict(problem, chance.masked_fill(proposal.poison, 1), z, bound)
-    return verdict._replace(
-        poison=proposal.poison & verdict.outliers,
+    return verdict_from(problem, chance, z, proposal.poison, bound)._replace(
         grouped=model.choice.grouped.view(size, k).any(1),
         theta=index.theta.nan_to_num(0, 0, 0),
         n_iter=model.fits.rounds.view(size, k).amax(1),

@@ -17,8 +17,8 @@ from ..start import robust_start, search_penalty
 from .families import less_offset, transformed
 
 _SAMPLE, _ROWS_PER_PARAMETER = 3000, 10  # the larger size is drawn, from over twice as many rows
-_USUAL_WEIGHT = 3.0
-_ATOMS = Limits(count=4, least_rows=4, least_share=0.02, excess=8)
+_USUAL_WEIGHT = 3.0  # mean weight up to which weights count as independent rows
+_ATOMS = Limits(most=4, least_rows=4, least_share=0.02, excess=8)
 
 
 class Proposal(NamedTuple):
@@ -94,12 +94,10 @@ def propose(problem: Problem, loss: str, theta: Tensor | None = None) -> Proposa
         of_whole = of_whole * (problem.y[:, 0] > 0)
     whole, sample = whole.with_weights(of_whole), sample.with_weights(weights)
 
-    ties = ties_of(
-        sample.y.flatten(0, 1), weights[:, None].expand_as(sample.y).flatten(0, 1), _ATOMS
-    )
+    by_output = weights[:, None].expand_as(sample.y).flatten(0, 1)
+    ties = ties_of(sample.y.flatten(0, 1), by_output, _ATOMS)
     # Trimming would take an atom for the model, with a few rows that lie near it.
     others = _penalised(sample.with_weights(ties.others.view_as(sample.y).amax(1)), columns)
     theta = robust_start(others, columns) if theta is None else theta
-    return Proposal(
-        whole, replace(sample, l2=others.l2), present, columns, ties, theta, poison, loss
-    )
+    sample = replace(sample, l2=others.l2)
+    return Proposal(whole, sample, present, columns, ties, theta, poison, loss)

@@ -65,7 +65,8 @@ class Table(NamedTuple):
 
 
 def _by_output(values: Tensor, k: int) -> Tensor:
-    return values if k == 1 else values.repeat_interleave(k, 0)
+    """Each problem's values ``k`` times in a row. Those of a single problem are not copied."""
+    return values if k == 1 else values[:, None].expand(-1, k, *values.shape[1:]).flatten(0, 1)
 
 
 def _frame(
@@ -76,7 +77,9 @@ def _frame(
     order = effects.argsort(dim=-1, descending=True, stable=True)
     far = weighted_mean(outside(distance, _SETTINGS.far_from), ties.others)[:, 0]
     return Frame(
-        *(_by_output(part, k) for part in (order, columns.centre[..., 0], columns.spread[..., 0])),
+        columns=_by_output(order, k),
+        medians=_by_output(columns.centre[..., 0], k),
+        spreads=_by_output(columns.spread[..., 0], k),
         knots=quantiles(predictions, sample.weights[:, None], _KNOTS).flatten(0, 1),
         sd=index.sd.flatten(),
         grain=units.rounding(index.theta).flatten(),
@@ -108,16 +111,15 @@ def table_of(
 ) -> Table:
     """``lattice`` is ``(B, 1, n)``, for counts."""
     sample, ties, k = proposal.sample, proposal.ties, problem.y.shape[1]
-    known = torch.cat(
-        [index.values, index.variance[:, None], *[lattice] * (lattice is not None)], 1
-    )
+    per_row = index.values, index.variance[:, None], lattice
+    known = torch.cat([part for part in per_row if part is not None], 1)
     if problem.rows.n != sample.n or problem.shards.size > 1:
         known = sample_of(replace(scaled(problem).bare(), y=known), problem.p).y
     distance = (sample.y.flatten(0, 1) - ties.centre[:, None]) / ties.spread[:, None]
     frame = _frame(proposal, index, known[:, :k], distance, units)
     targets = Targets(
         y=sample.y.flatten(0, 1),
-        index=known[:, :k].flatten(0, 1),
+        prediction=known[:, :k].flatten(0, 1),
         variance=_by_output(known[:, k], k),
         weights=fitted_weights(_by_output(sample.weights, k), ties.others),
         width=ties.width.maximum(resolution(sample, proposal.loss)),
@@ -132,7 +134,7 @@ def table_of(
     spread = (frame.spread / frame.sd).clamp_max(settings.huge).float()
     priors = _priors(_by_output(index.held_out, k), spread, observed[2].shape[1], settings)
     others = ties.others.float()
-    rows = Observations(*observed, *priors, others.sum(-1).clamp_min(1), spread)
+    rows = Observations._make((*observed, *priors, others.sum(-1).clamp_min(1), spread))
     present, judged = (_by_output(v.float(), k) for v in (proposal.present, sample.total))
     return Table(rows, targets.y, distance.float(), others, present, judged, frame, settings)
 

@@ -1,4 +1,4 @@
-// The twins of `fit_mixtures` and `posterior` in `_ops/mixture.py`.
+// The twins of `_ops/mixture_ascent.py`, and of `posterior` in `_ops/mixture.py`.
 #include "mixture.h"
 
 #include <stdexcept>
