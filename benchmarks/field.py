@@ -3,8 +3,9 @@
 Every figure is a test loss over a reference fit's, as the median of three random 70/30 splits. Test
 rows are never corrupted. For untouched data the reference is the plain fit, `contamination=0`, and
 otherwise the plain fit of the rows that were not corrupted. Cells give the median, the 90th
-percentile and the worst over the sets. Of the series and the class tables, every third was held aside
-while the default was developed; see [which sets shaped the defaults](README.md#which-sets-shaped-the-defaults).
+percentile and the worst over the sets. Of the series and the class tables, every third was held
+aside while the default was developed; see
+[which sets shaped the defaults](README.md#which-sets-shaped-the-defaults).
 """
 
 from __future__ import annotations
@@ -73,8 +74,8 @@ def values_and_counts(report: Report) -> None:
     training targets corrupted: multiplied by 10 ("wrong units"), or replaced by a code (-999, or 99
     for counts). The regressions' are also multiplied by 2.2 ("pounds"), shifted by 10 standard
     deviations of the residuals, or shuffled among themselves. The peers are scikit-learn's
-    HuberRegressor and statsmodels' RLM with Tukey's biweight, on the regressions only. All 20 tables
-    shaped the judge.
+    HuberRegressor and statsmodels' RLM with Tukey's biweight, on the regressions only. All 20
+    tables shaped the judge.
     """
     paths, results = tables(report, "reg", "count"), defaultdict(dict)
     for kind in KINDS["reg"]:

@@ -14,15 +14,15 @@ import torch
 from torch import Tensor
 
 from .._core.linalg import factorize
-from .._core.moments import median_and_reach, weighted_mean
+from .._core.moments import MAD_TO_SD, median_and_reach, weighted_mean
 from .._core.numeric import asinh, normal_quantile, positive, signs, uniform
 from .._core.problem import Problem
 from .._core.rows import Rows
+from .._core.select import quantile
 from .._ops.columns import Columns
 from .._solvers import least_squares as ls
 from .._solvers.plain import spare_rows
 from .scale import mean_square_limit
-from .start import LEAST_SD, agreeing
 
 _MOST_VIEWS = 48  # with more columns than this, as many random mixtures stand in for them
 _KNOTS = (-2.0, -1.0, 0.0, 1.0, 2.0, 4.0)  # of the spline, in spreads of the linear prediction
@@ -32,6 +32,8 @@ _LEAST_STRENGTH = 0.01  # keeps the ridge finite
 _CENTRAL = 3.5  # usual distances from the columns' medians
 _SIGNIFICANT = 2.0  # standard errors, a level of 0.05
 _SMOOTHING = 30.0  # rows' worth of belief that a gentle function says nothing about the noise
+_WILD = 4.0  # standard deviations of the noise, beyond which a row disagrees with a start
+_LEAST_SD = 1e-4  # in spreads of the targets, for exact fits and ties
 
 
 class Bends(NamedTuple):
@@ -125,6 +127,22 @@ class Bend(NamedTuple):
     functions: Tensor
 
 
+def _standardized(sample: Problem, theta: Tensor) -> Tensor:
+    """``(B, k, n)`` residuals in robust standard deviations.
+
+    Trimming fits its own half of the rows too well, the more so the fewer there are to spare.
+    """
+    residuals, weights = sample.residuals(theta), sample.weights[:, None]
+    sd = MAD_TO_SD * quantile(residuals.abs(), weights, 0.5)
+    sd = sd * (sample.total / spare_rows(sample, sample.weights))[:, None] ** 3
+    return residuals / sd.clamp_min(_LEAST_SD)[..., None]
+
+
+def _agreeing(sample: Problem, columns: Columns, theta: Tensor) -> Tensor:
+    squares = _standardized(sample, theta).square_().mean(1)
+    return sample.weights * (columns.near & (squares < _WILD**2))
+
+
 def bend_of(
     sample: Problem, columns: Columns, bends: Bends, theta: Tensor, clip: bool = False
 ) -> Bend:
@@ -133,7 +151,7 @@ def bend_of(
     Remote rows have no say: alone, they could always be explained by a bend or by more noise.
     Rows that disagree with ``theta`` have none either, or with ``clip`` a bounded one.
     """
-    kept, residuals = agreeing(sample, columns, theta), sample.residuals(theta)
+    kept, residuals = _agreeing(sample, columns, theta), sample.residuals(theta)
     if clip:
         limit = (residuals.abs() * kept.sign()[:, None]).amax(-1, keepdim=True)
         kept, residuals = sample.weights * columns.near, residuals.clamp(-limit, limit)
@@ -142,7 +160,7 @@ def bend_of(
     factor = sample.factor(sample.rows.gram(kept), sample.ridge(kept))
     z = straight.residuals(ls.solve(straight, kept, factor, steps=1))
     spare = spare_rows(sample, kept)[:, None]
-    unit = ((z.square() * shares).sum(-1) / spare).sqrt().clamp_min(LEAST_SD)
+    unit = ((z.square() * shares).sum(-1) / spare).sqrt().clamp_min(_LEAST_SD)
     z /= unit[..., None]
     sizes = z.abs().sub_(weighted_mean(z.abs(), shares))
     sizes *= positive(weighted_mean(sizes.square(), shares)).rsqrt()

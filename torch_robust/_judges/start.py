@@ -6,46 +6,26 @@ import torch
 from torch import Tensor
 
 from .._core import loop
-from .._core.moments import MAD_TO_SD
 from .._core.numeric import choose
 from .._core.problem import Problem
-from .._core.select import kth, quantile
+from .._core.select import kth
 from .._ops.columns import Columns
 from .._ops.torrent import concentrate, run_torrent
 from .._solvers.penalty import ridge_on
-from .._solvers.plain import spare_rows
 from ..functional._torrent import random_subsets
 
 _USUAL = 3.0  # spreads of the targets about their median
 _FAR = 10.0  # usual distances from the columns' medians; a row beyond would decide a start
-WILD = 4.0  # standard deviations of the noise, beyond which a row disagrees with a start
-LEAST_SD = 1e-4  # in spreads of the targets, for exact fits and ties
 _FEW_ROWS = 50  # up to here a few rows can hide each other from any fixed start
 _RANDOM_STARTS, _FIRST_STEPS = 24, 3
 _MANY_COLUMNS = 80  # beyond these, no row is central, and one Gram matrix has to serve all steps
 _STEPS = 4  # of Torrent; the judge goes on from there
 
 
-def usual_targets(sample: Problem) -> Tensor:
+def _usual_targets(sample: Problem) -> Tensor:
     """Whether each row's targets are near those of most rows, whatever its features."""
     centre, spread = sample.y_location
     return ((sample.y - centre) / spread).square_().mean(1) <= _USUAL**2
-
-
-def standardized(sample: Problem, theta: Tensor) -> Tensor:
-    """``(B, k, n)`` residuals in robust standard deviations.
-
-    Trimming fits its own half of the rows too well, the more so the fewer there are to spare.
-    """
-    residuals, weights = sample.residuals(theta), sample.weights[:, None]
-    sd = MAD_TO_SD * quantile(residuals.abs(), weights, 0.5)
-    sd = sd * (sample.total / spare_rows(sample, sample.weights))[:, None] ** 3
-    return residuals / sd.clamp_min(LEAST_SD)[..., None]
-
-
-def agreeing(sample: Problem, columns: Columns, theta: Tensor) -> Tensor:
-    squares = standardized(sample, theta).square_().mean(1)
-    return sample.weights * (columns.near & (squares < WILD**2))
 
 
 def search_penalty(sample: Problem, columns: Columns) -> Tensor:
@@ -53,7 +33,7 @@ def search_penalty(sample: Problem, columns: Columns) -> Tensor:
     scarce, none = sample.total < 2 * sample.p, sample.l2 * 0
     if not bool(scarce.any()):
         return none
-    ridge = ridge_on(sample, sample.weights * (usual_targets(sample) & columns.near), scarce)
+    ridge = ridge_on(sample, sample.weights * (_usual_targets(sample) & columns.near), scarce)
     return choose(scarce, ridge, none)
 
 
@@ -64,7 +44,7 @@ def _with_random_start(sample: Problem, starts: Tensor) -> Tensor:
 
 def robust_start(sample: Problem, columns: Columns) -> Tensor:
     """The best of Torrent's runs from the usual targets, and from the central features too."""
-    usual = sample.weights * (usual_targets(sample) & (columns.distance < _FAR * columns.usual))
+    usual = sample.weights * (_usual_targets(sample) & (columns.distance < _FAR * columns.usual))
     if sample.p > _MANY_COLUMNS:
         return run_torrent(sample, None, -1, start=usual, max_iter=2 * _STEPS).theta
     central = (

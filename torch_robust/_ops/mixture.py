@@ -243,9 +243,7 @@ def posterior(
         leverage = whitened.square().sum(-2)
         variance = leverage / (1 - leverage * copy * own).clamp_min(1e-6)
         error = error + variance * copy * (precision * e.error).sum(0)
-        widest, scale = (
-            scale.maximum(rows.spread[:, None, None]),
-            (scale.square() + variance).sqrt(),
-        )
+        widest = scale.maximum(rows.spread[:, None, None])
+        scale = (scale.square() + variance).sqrt()
         e = e_step(rows, form, parameters, error, scale, scale.minimum(widest))
     return Posterior(1 - e.chance[0], e.density.log(), error, scale, e.z[0])

@@ -131,8 +131,8 @@ def observe(x: Tensor, rows: Targets, frame: Frame, settings: Settings) -> tuple
     """For ``(B, n, d)`` features: the stacked readings and the two designs, in float32."""
     if native.usable(x, *rows):
         q = 1 + settings.linear + RAMPS + settings.bent
-        u = 1 + RAMPS + (rows.exposure is not None) + settings.bent
-        return native.run("observe", x, *rows, *frame, settings, q, u)
+        functions = 1 + RAMPS + (rows.exposure is not None) + settings.bent
+        return native.run("observe", x, *rows, *frame, settings, q, functions)
     readings = _readings(rows, frame, settings)
     used = frame.columns[:, : max(settings.linear, settings.bent)]
     medians, spreads = (v.gather(1, used)[..., None] for v in (frame.medians, frame.spreads))

@@ -6,7 +6,8 @@ corruption each, and start from the trimmed fit. The likeliest rival is then tes
 
 Its *evidence* is its gain in held-out log-likelihood. The *margin* is a few nats, and a price for
 each further row that it calls corrupt, since the misfit of any model grows with the rows. The rival
-counts not at all up to the margin, and fully from twice the margin. Two conditions can lower that belief:
+counts not at all up to the margin, and fully from twice the margin.
+Two conditions can lower that belief:
 
 - Its suspects must be a clear minority, independent of the features, and distinct from the clean
   rows. Gross suspects, which give much evidence each, need only be a clear minority or
