@@ -1,4 +1,4 @@
-"""Smooth functions of the features, which let a model of the clean rows bend.
+"""Smooth functions of the features, which show whether a linear model of labels bends.
 
 A linear model of real data is an approximation. Its misfit is shared by neighbouring rows, so
 these functions absorb it, and only what a row does not share can speak against it.
@@ -13,8 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.linalg import factorize
-from .._core.moments import MAD_TO_SD, median_and_reach, weighted_mean
+from .._core.moments import MAD_TO_SD, median_and_reach
 from .._core.numeric import asinh, normal_quantile, positive, signs, uniform
 from .._core.problem import Problem
 from .._core.rows import Rows
@@ -28,10 +27,8 @@ _MOST_VIEWS = 48  # with more columns than this, as many random mixtures stand i
 _KNOTS = (-2.0, -1.0, 0.0, 1.0, 2.0, 4.0)  # of the spline, in spreads of the linear prediction
 _MOST_WAVES, _ROWS_PER_WAVE = 32, 20
 _STIFFNESS = 0.3  # ridge per function, so that together they are expected to be as large as noise
-_LEAST_STRENGTH = 0.01  # keeps the ridge finite
 _CENTRAL = 3.5  # usual distances from the columns' medians
 _SIGNIFICANT = 2.0  # standard errors, a level of 0.05
-_SMOOTHING = 30.0  # rows' worth of belief that a gentle function says nothing about the noise
 _WILD = 4.0  # standard deviations of the noise, beyond which a row disagrees with a start
 _LEAST_SD = 1e-4  # in spreads of the targets, for exact fits and ties
 
@@ -54,10 +51,6 @@ class Bends(NamedTuple):
     frequencies: Tensor
     phases: Tensor
 
-    @property
-    def waves(self) -> int:
-        return self.phases.shape[1]
-
     def at(self, x: Tensor) -> Tensor:
         """``(B, q, n)`` values at ``(B, n, p)`` rows."""
         views = (self.views @ x[..., : self.views.shape[-1]].mT).sub_(self.origin)
@@ -66,16 +59,11 @@ class Bends(NamedTuple):
         steps = (views[:, -1:] - views.new_tensor(_KNOTS)[:, None]).tanh_()
         return torch.cat([waves, gentle, steps, torch.ones_like(steps[:, :1])], 1)
 
-    def design(self, sample: Problem, functions: Tensor, strength: Tensor | float = 1.0) -> Problem:
-        """The sample with ``functions``, from :meth:`at`, as penalised columns after its own.
-
-        ``strength``, from 0 to 1, is how much of a bend is expected.
-        """
+    def design(self, sample: Problem, functions: Tensor) -> Problem:
+        """The sample with ``functions``, from :meth:`at`, as penalised columns after its own."""
         x, q = sample.rows.dense()[..., : sample.d], functions.shape[1]
         used = q - (self.phases == 0).sum(1, dtype=x.dtype)
-        ridge = (_STIFFNESS * used / sample.total[:, None] / (strength + _LEAST_STRENGTH)).expand(
-            -1, q - 1
-        )
+        ridge = (_STIFFNESS * used / sample.total[:, None]).expand(-1, q - 1)
         l2 = torch.cat([sample.l2[:, : sample.d], ridge, ridge[:, :1] * 0], 1)
         rows = Rows(torch.cat([x.mT, functions], 1).mT, x.dtype)
         return replace(sample, rows=rows, l2=l2, bias=True)
@@ -103,30 +91,6 @@ def bends_for(sample: Problem, columns: Columns, theta: Tensor) -> Bends:
     return Bends(torch.cat([views, slopes / spread], 1), origin, frequencies, phases)
 
 
-class Bend(NamedTuple):
-    """What the rows that agree with a linear fit show of a bend, in standard deviations.
-
-    Attributes:
-        unit: ``(B, k)``, that standard deviation.
-        residuals: ``(B, k, n)`` of least squares on those rows.
-        values: ``(B, k, n)``, the part of them that a bend explains.
-        strength: ``(B, 1)`` share of the fitted bend that is beyond chance; 0 if there is no sign.
-        uneven: ``(B, 1)``, whether the size of the noise changes with the features.
-        leverage: ``(B, n)`` in the linear fit.
-        spare: ``(B, 1)`` degrees of freedom.
-        functions: the values of :meth:`Bends.at`.
-    """
-
-    unit: Tensor
-    residuals: Tensor
-    values: Tensor
-    strength: Tensor
-    uneven: Tensor
-    leverage: Tensor
-    spare: Tensor
-    functions: Tensor
-
-
 def _standardized(sample: Problem, theta: Tensor) -> Tensor:
     """``(B, k, n)`` residuals in robust standard deviations.
 
@@ -143,77 +107,27 @@ def _agreeing(sample: Problem, columns: Columns, theta: Tensor) -> Tensor:
     return sample.weights * (columns.near & (squares < _WILD**2))
 
 
-def bend_of(
-    sample: Problem, columns: Columns, bends: Bends, theta: Tensor, clip: bool = False
-) -> Bend:
-    """Chi-squared tests of the residuals and of their sizes, with James and Stein's shrinkage.
+def bend_of(sample: Problem, columns: Columns, bends: Bends, theta: Tensor) -> Tensor:
+    """The ``(B, k, n)`` part of the residuals that a bend explains, in standard deviations.
 
-    Remote rows have no say: alone, they could always be explained by a bend or by more noise.
-    Rows that disagree with ``theta`` have none either, or with ``clip`` a bounded one.
+    It is shrunk as by James and Stein, and is 0 unless a chi-squared test finds it. Remote rows
+    have no say: alone, they could always be explained by a bend. Rows that disagree with ``theta``
+    have a bounded one.
     """
     kept, residuals = _agreeing(sample, columns, theta), sample.residuals(theta)
-    if clip:
-        limit = (residuals.abs() * kept.sign()[:, None]).amax(-1, keepdim=True)
-        kept, residuals = sample.weights * columns.near, residuals.clamp(-limit, limit)
-    kept = kept * (columns.distance < _CENTRAL * columns.usual)
-    straight, shares = replace(sample, y=residuals), kept[:, None]
+    limit = (residuals.abs() * kept.sign()[:, None]).amax(-1, keepdim=True)
+    kept = sample.weights * columns.near * (columns.distance < _CENTRAL * columns.usual)
+    straight, shares = replace(sample, y=residuals.clamp(-limit, limit)), kept[:, None]
     factor = sample.factor(sample.rows.gram(kept), sample.ridge(kept))
     z = straight.residuals(ls.solve(straight, kept, factor, steps=1))
-    spare = spare_rows(sample, kept)[:, None]
-    unit = ((z.square() * shares).sum(-1) / spare).sqrt().clamp_min(_LEAST_SD)
-    z /= unit[..., None]
-    sizes = z.abs().sub_(weighted_mean(z.abs(), shares))
-    sizes *= positive(weighted_mean(sizes.square(), shares)).rsqrt()
+    variance = (z.square() * shares).sum(-1) / spare_rows(sample, kept)[:, None]
+    z = z / variance.sqrt().clamp_min(_LEAST_SD)[..., None]
 
-    functions = bends.at(sample.rows.dense())
-    bent = bends.design(replace(sample, y=torch.cat([z, sizes], 1)), functions)
+    bent = bends.design(replace(sample, y=z), bends.at(sample.rows.dense()))
     curved = bent.factor(bent.rows.gram(kept), bent.ridge(kept))
     fitted = bent.rows.forward(ls.solve(bent, kept, curved, steps=1))
     used = 1 - bent.ridge(kept) * curved.root.square().sum(1)
-    freedom = torch.stack([used[:, sample.d : -1].sum(-1), used[:, :-1].sum(-1)], 1).clamp_min(1)
-    explained = (fitted * bent.y * shares).sum(-1).unflatten(1, (2, -1)).amax(-1) / freedom
-    beyond_chance = (1 - mean_square_limit(_SIGNIFICANT, freedom) / positive(explained)).clamp_min(
-        0
-    )
-    strength, unevenness = beyond_chance.split(1, 1)
-    leverage = sample.rows.squares(factor.root)
-    return Bend(
-        unit,
-        z,
-        fitted[:, : z.shape[1]] * strength[..., None],
-        strength,
-        unevenness > 0,
-        leverage,
-        spare,
-        functions,
-    )
-
-
-class Smoother(NamedTuple):
-    """Ridge regression on the gentle functions, of anything that is known for each row.
-
-    Attributes:
-        basis: ``(B, q, n)``, the functions whitened by ``root``, on which slopes are plain sums.
-        root: ``(B, q, q)``.
-        leverage: ``(B, 1, n)``.
-    """
-
-    basis: Tensor
-    root: Tensor
-    leverage: Tensor
-
-    def slopes(self, weighted_values: Tensor) -> Tensor:
-        return weighted_values @ self.basis.mT
-
-    def left_out(self, values: Tensor, weights: Tensor) -> Tensor:
-        """What the other rows predict of ``(B, k, n)`` values whose weighted mean is zero."""
-        fitted = self.slopes(values * weights[:, None]) @ self.basis
-        return fitted.addcmul_(self.leverage, values, value=-1)
-
-
-def smoother_on(gentle: Tensor, weights: Tensor) -> Smoother:
-    rows = Rows(gentle.mT, gentle.dtype)
-    penalty = torch.nn.functional.pad(gentle.new_full((rows.p - 1,), _SMOOTHING), (0, 1))
-    root = factorize(rows.gram(weights), penalty).root
-    basis = root @ gentle
-    return Smoother(basis, root, basis.square().sum(1, keepdim=True))
+    freedom = used[:, sample.d : -1].sum(-1).clamp_min(1)
+    explained = (fitted * z * shares).sum(-1).amax(-1) / freedom
+    strength = 1 - mean_square_limit(_SIGNIFICANT, freedom) / positive(explained)
+    return fitted * strength.clamp_min(0)[:, None, None]

@@ -16,7 +16,7 @@ of the other targets.
 
 With ``x`` a column's distance from its median in spreads, and ``u`` that clipped, the designs are
 
-    mode        1, x of the linear columns, four ramps, 1.5 (sqrt(1 + u^2) - 1) of the bent columns
+    mode        1, x of the linear columns, four ramps, 3 (sqrt(9 + u^2) - 3) of the bent columns
     log-scale   1, four ramps, the log of any relative exposure, u of the bent columns
 
 A ramp rises by 2 between two neighbouring knots of the index, and is 0 at the middle knot. Ramps
@@ -143,7 +143,7 @@ def observe(x: Tensor, rows: Targets, frame: Frame, settings: Settings) -> tuple
         0, 1
     )
     ramps[:, : RAMPS // 2] -= 2
-    one, bends = torch.ones_like(ramps[:, :1]), 1.5 * ((1 + u.square()).sqrt() - 1)
+    one, bends = torch.ones_like(ramps[:, :1]), 3 * ((9 + u.square()).sqrt() - 3)
     linear = torch.where(rows.variance[:, None] > 0, 0, x[:, : settings.linear])
     of_mode = torch.cat([one, linear, ramps, bends], 1)
     exposure = [] if rows.exposure is None else [rows.exposure.log()[:, None]]

@@ -198,8 +198,8 @@ def _warnings(
         batch = len(converged) > 1
         where = f" in {problems:.0f} of {len(converged)} problems" * batch
         yield (
-            f"{removed} rows with their own place in the features, or in targets that the features "
-            f"hardly predict, contradict the others, and were removed{where}; predictions differ "
+            f"{removed} rows with their own place in the features, or otherwise hard to tell from "
+            f"real ones, contradict the others, and were removed{where}; predictions differ "
             f"from the plain fit's by {'up to ' * batch}"
             f"{in_units(farthest, loss)}. Check fit.outliers: if these rows are real, add a column "
             "that marks them, or keep all rows with fit.plain or contamination=0"

@@ -32,8 +32,8 @@ def _bends(scene: Scene, poison: Poison) -> Tensor:
         rest, y=(scene.targets - log_chances(rest, theta).exp_())[:, 1:], offset=None
     )
     bends = bends_for(rest, scene.columns, theta.diff(dim=1))
-    bend = bend_of(residuals, scene.columns, bends, rest.zeros(), clip=True)
-    return weighted_mean(bend.values[:, 0].square(), rest.weights)[:, 0] > _BENT
+    bend = bend_of(residuals, scene.columns, bends, rest.zeros())
+    return weighted_mean(bend[:, 0].square(), rest.weights)[:, 0] > _BENT
 
 
 class _Outcomes(NamedTuple):

@@ -7,11 +7,12 @@ corruption each, and start from the trimmed fit. The likeliest rival is then tes
 Its *evidence* is its gain in held-out log-likelihood. The *margin* is a few nats, and a price for
 each further row that it calls corrupt, since the misfit of any model grows with the rows. The rival
 counts not at all up to the margin, and fully from twice the margin.
-Two conditions can lower that belief:
+Three conditions can lower that belief:
 
-- Its suspects must be a clear minority, independent of the features, and distinct from the clean
-  rows. Gross suspects, which give much evidence each, need only be a clear minority or
-  an independent one.
+- The suspects must be a clear minority. A larger minority will do if it is independent of the
+  features, and far, or gross, or beside clean rows that are well predicted.
+- They must be no misfit of the clean model: independent of the features and distinct from the clean
+  rows, or else gross without being half of a category. Gross suspects give much evidence each.
 - The features must predict the clean targets. Otherwise a second mode is just the shape of the
   targets, unless it is far from the first.
 
@@ -57,9 +58,11 @@ _OF_UNRELATED = 0.75  # share of its gain that counts beside a copy's, as it als
 _DISTINCT = 0.5, 0.7  # mean chance of a copy's suspects; a copy that blends in is misfit
 _MINORITY = 0.15, 0.25  # by which the suspects' share is under the largest that is allowed
 _GROSS = 2.5, 3.5  # nats of evidence for each further suspect
-_PREDICTED = 0.1, 0.2  # share of the clean targets' variation that the features explain
-_GROUP = 0.02  # share of the rows
+_OF_A_CATEGORY = 0.48, 0.4  # share of its rows; a category that loses about half has two kinds
+_PREDICTED, _WELL_PREDICTED = (0.1, 0.2), (0.6, 0.8)  # the clean rows' R^2
 _FAR = 0.25, 0.5  # share of the suspects that are far from the other targets
+_BELIEF = 0.15, 0.85  # a little belief does only harm, and so does a little doubt
+_GROUP = 0.02  # share of the rows, from which a removal that may be mistaken is reported
 
 
 class Choice(NamedTuple):
@@ -120,6 +123,15 @@ def _explained(table: Table, error: Tensor, clean: Tensor) -> Tensor:
     return 1 - (left / positive(whole)).square()
 
 
+def _largest_loss(table: Table, chance: Tensor) -> Tensor:
+    """The largest share of suspects among the rows that are off a leading column's median. For a
+    dummy those are its category. Five clean rows are added, since a few may all be wrong by chance.
+    """
+    members = table.rows.scale_design[:, -table.settings.bent :].sign().abs()
+    lost, size = (members @ torch.stack([table.weights * chance, table.weights], -1)).unbind(-1)
+    return (lost / (size + 5)).amax(-1)
+
+
 def choose_hypothesis(
     table: Table, kind: Tensor, parameters: Tensor, posterior: Posterior, settings: Settings
 ) -> Choice:
@@ -136,18 +148,21 @@ def choose_hypothesis(
     margin = _MARGIN + further * (_PRICE + 6 * (p / (total - p).maximum(p)).square())
 
     room = 1 / (1 + math.exp(-settings.most_odds)) - count / positive(table.judged)
-    independent, minority = independence(excess, count), ramp(room, *_MINORITY)
-    distinct = ramp((suspects * chance).sum(-1), *_DISTINCT).masked_fill(kind == UNRELATED, 1)
-    gross = ramp(evidence / further.clamp_min(1), *_GROSS) * (room > 0)
-    sound = minority * independence(excess, count, evidence) * distinct
-    sound = sound.maximum(gross * minority.maximum(independent))
-
-    predicted = ramp(_explained(table, posterior.error[:, 1], weights * (1 - chance)), *_PREDICTED)
+    explained = _explained(table, posterior.error[:, 1], weights * (1 - chance))
+    predicted = ramp(explained, *_PREDICTED)
     if settings.log_scale:  # multiples of ten are evidence of their own
         predicted = predicted.masked_fill(kind == FACTOR, 1)
-    far = (suspects * outside(table.distance, table.settings.far_from)).sum(-1)
-    belief = ramp(evidence / margin, 1, 2) * sound * predicted.maximum(ramp(far, *_FAR))
+    far = ramp((suspects * outside(table.distance, table.settings.far_from)).sum(-1), *_FAR)
+    distinct = ramp((suspects * chance).sum(-1), *_DISTINCT).masked_fill(kind == UNRELATED, 1)
+    gross = ramp(evidence / further.clamp_min(1), *_GROSS)
+    independent = independence(excess, count)
 
-    belief = belief.nan_to_num(0)
+    unmistakable = independent * far.maximum(gross).maximum(ramp(explained, *_WELL_PREDICTED))
+    few = ramp(room, *_MINORITY).maximum(unmistakable) * (room > 0)
+    no_misfit = independence(excess, count, evidence) * distinct
+    no_misfit = no_misfit.maximum(gross * ramp(_largest_loss(table, chance), *_OF_A_CATEGORY))
+    belief = ramp(evidence / margin, 1, 2) * few * no_misfit * predicted.maximum(far)
+    belief = ramp(belief.nan_to_num(0), *_BELIEF)
     many = torch.lerp(strays, count, belief) > (_GROUP * table.judged).clamp_min(2)
-    return Choice(belief, many & ((independent < 1) | (predicted == 0)))
+    narrow_win = (belief > 0) & (evidence < 3 * margin)
+    return Choice(belief, many & ((independent < 1) | (predicted == 0) | narrow_win))

@@ -92,7 +92,7 @@ void observe(In<T, 2> x, In<T, 1> targets, In<T, 1> predictions, In<T, 1> varian
     if (j < linear)
       for_mode(1 + j, [&](Index i) { return select(variance.pack(i) > 0, 0, scaled(i)); });
     if (j >= bent) continue;
-    for_mode(q - bent + j, [&](Index i) { return 1.5 * (sqrt(1 + square(clipped(i))) - 1); });
+    for_mode(q - bent + j, [&](Index i) { return 3 * (sqrt(9 + square(clipped(i))) - 3); });
     write<T>(of_scale[first_column + j], [&](Index i) { return clipped(i); });
   }
 }
