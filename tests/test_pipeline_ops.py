@@ -84,7 +84,7 @@ def test_the_final_fit_is_ridge_regression_beside_that_of_all_rows(shape, removi
     design, l2 = with_ones(x), problem.l2[0].double()
     theta, plain = (ridge(design, y, weights, l2) for weights in (kept, whole))
     residuals, moved = y - design @ theta, kept @ (design @ (plain - theta)).square()
-    for fit in on_every_path(lambda: final_fit(problem, whole[None].to(dtype), problem.zeros())):
+    for fit in on_every_path(lambda: final_fit(problem, whole[None].to(dtype))):
         assert_close(fit.theta[0].double(), theta.T, **close(dtype))
         assert_close(fit.residuals[0].double(), residuals.T, rtol=0, atol=1e-4)
         assert_close(fit.squares[0].double(), kept @ residuals.square(), rtol=1e-5, atol=0)

@@ -174,6 +174,13 @@ def test_the_only_row_of_a_category_is_judged_by_the_others():
     assert tr.fit(x, y).outliers.nonzero()[:, 0].tolist() == list(range(30))
 
 
+@cases("dummy", [np.eye(200)[0], 1 - np.eye(200)[0]])
+def test_a_removed_category_leaves_nothing_in_its_coefficient(dummy, path):
+    _, x, y = weights_in_kilograms(n=200)
+    fit = tr.fit(np.c_[x, dummy], y * np.r_[[10] * 30, [1] * 170])
+    assert fit.outliers[0] and fit.coef[-1] == 0
+
+
 def test_far_features_among_counts():
     _, x, y = visits()
     x[:2, 0], y[:2] = 100, (0, 5)

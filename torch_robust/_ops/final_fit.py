@@ -4,6 +4,9 @@ With weights ``w``, let ``G = X' diag(w) X`` and ``A = G + sum(w) diag(l2)``. Ne
 ``theta += A^-1 g``, where ``g`` is minus the gradient, repeat until ``g' A^-1 g`` is a negligible
 share of the sum of squares. So ``G`` only preconditions, and may be formed in float32. The fit of
 all rows is one more Newton step, whose Gram matrix is ``G`` plus that of the removed weight.
+
+The steps start from zero. From an earlier fit, a direction that the kept rows do not determine
+would retain what the removed rows had given it.
 """
 
 from __future__ import annotations
@@ -37,16 +40,16 @@ class FinalFit(NamedTuple):
     moved: Tensor
 
 
-def final_fit(problem: Problem, whole: Tensor, theta: Tensor) -> FinalFit:
-    """Solve ``problem`` from ``theta``. The ``(B, n)`` ``whole`` weights are at least its own."""
+def final_fit(problem: Problem, whole: Tensor) -> FinalFit:
+    """Solve ``problem``. The ``(B, n)`` ``whole`` weights are at least its own."""
     kept, shards = problem.weights, problem.shards
-    if problem.fits_kernel and native.usable(whole, theta):
+    if problem.fits_kernel and native.usable(whole):
         limits = _MOST_STEPS, _NEGLIGIBLE
-        return FinalFit(*native.run("final_fit", *problem.operands(), kept, whole, theta, *limits))
+        return FinalFit(*native.run("final_fit", *problem.operands(), kept, whole, *limits))
 
     gram, ridge = problem.rows.gram(kept), problem.whole_ridge
     factor, removed = problem.factor(gram, ridge), (whole - kept).clamp_min(0)
-    changed = shards.sum(removed) > 0
+    theta, changed = problem.zeros(), shards.sum(removed) > 0
     for _ in range(_MOST_STEPS):
         before, residuals = theta, problem.residuals(theta)
         weighted = [weights[:, None] * residuals for weights in (kept, whole)]

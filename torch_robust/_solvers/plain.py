@@ -122,7 +122,7 @@ def fit_plain(problem: Problem, options: Options, kept: Tensor, theta: Tensor | 
     theta = problem.zeros() if theta is None else theta
     final = _penalised(problem, options, kept, theta)
     if options.loss == "squared":
-        theta, residuals, squares, moved = final_fit(final, problem.exposed(problem.weights), theta)
+        theta, residuals, squares, moved = final_fit(final, problem.exposed(problem.weights))
         variance, done = (
             squares / spare_rows(final, kept)[:, None],
             kept.new_ones(len(kept), dtype=torch.bool),

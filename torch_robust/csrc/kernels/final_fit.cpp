@@ -6,8 +6,8 @@ namespace {
 
 template <class T>
 void final_fit(In<T, 2> x, In<T, 2> y, In<T, 1> l2, In<T, 1> kept_weights, In<T, 1> whole_weights,
-               In<T, 2> start, Index most_steps, double negligible, Out<T, 2> theta,
-               Out<T, 2> residuals, Out<T, 1> squares, Out<T, 1> moved) {
+               Index most_steps, double negligible, Out<T, 2> theta, Out<T, 2> residuals,
+               Out<T, 1> squares, Out<T, 1> moved) {
   const Regression<T> problem(x, y, l2);
   const Index n = problem.n, p = problem.p, k = problem.k;
   const Vector<T> kept = load(kept_weights), ridge = problem.ridge(sum(kept));
@@ -16,7 +16,7 @@ void final_fit(In<T, 2> x, In<T, 2> y, In<T, 1> l2, In<T, 1> kept_weights, In<T,
   };
   const Cholesky<T> factor(gram(problem.x, kept), ridge);
   Iterate<T> fit(problem);
-  Matrix<T> step = load(start);
+  Matrix<T> step(p, k);
   bool done = false;
   for (Index steps = 1; steps == 1 || (steps <= most_steps && !done); ++steps) {
     fit.move(problem, step);
@@ -45,7 +45,7 @@ void final_fit(In<T, 2> x, In<T, 2> y, In<T, 1> l2, In<T, 1> kept_weights, In<T,
   }
 }
 KERNEL(final_fit,
-       "x[n,d] y[k,n] l2[p] kept[n] whole[n] start[k,p] most_steps negligible"
+       "x[n,d] y[k,n] l2[p] kept[n] whole[n] most_steps negligible"
        " -> theta[k,p] residuals[k,n] squares[k] moved[k]");
 
 }  // namespace
