@@ -47,12 +47,15 @@ def test_imports_run_downwards():
             assert own in ("_input", "_training", "plot") or top != "numpy", path
 
 
-def test_importing_the_package_loads_no_extra():
-    extras = "{'lightning', 'pytorch_lightning', 'torchmetrics', 'matplotlib', 'pandas', 'sklearn'}"
-    subprocess.run(
-        [sys.executable, "-c", f"import sys, torch_robust; assert not {extras} & set(sys.modules)"],
-        check=True,
-    )
+def test_a_first_fit_loads_no_extra():
+    extras = "lightning pytorch_lightning torchmetrics matplotlib pandas sklearn sympy"
+    program = f"""
+import sys, torch, torch_robust
+x = torch.randn(2, 100, 3)
+torch_robust.fit(x, x.sum(-1) + torch.randn(100))
+assert not set({extras!r}.split()) & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,12 @@ class Layout:
         return self.flatten(y.mT if self.outputs else y[..., None, :], 2)
 
 
+def broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """``torch.broadcast_shapes`` imports sympy on first use, which takes as long as many fits."""
+    point = torch.empty((), device="cpu")
+    return tuple(torch.broadcast_tensors(*(point.expand(shape) for shape in shapes))[0].shape)
+
+
 def layout_of(x: tuple[int, ...], y: tuple[int, ...], **per_row: tuple[int, ...]) -> Layout:
     """Read the shapes as ``torch.linalg.lstsq`` does, or say why they do not go together."""
     if len(x) < 2:
@@ -61,7 +67,7 @@ def layout_of(x: tuple[int, ...], y: tuple[int, ...], **per_row: tuple[int, ...]
             raise ValueError(f"{name} has shape {shape}; give one per row, as (..., {n})")
     leading = [x[:-2], y[: -2 if outputs else -1], *(shape[:-1] for shape in per_row.values())]
     try:
-        return Layout(tuple(torch.broadcast_shapes(*leading)), outputs)
+        return Layout(broadcast(*leading), outputs)
     except RuntimeError:
         shapes = ", ".join(
             f"{name} {shape}" for name, shape in ({"x": x, "y": y} | per_row).items()

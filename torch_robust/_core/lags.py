@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .batch import broadcast
 from .problem import Problem
 from .rows import Rows
 
@@ -59,7 +60,7 @@ def carry_forward(values: Tensor, valid: Tensor) -> Tensor:
 def forecast(history: Tensor, coef: Tensor, intercept: Tensor, steps: int) -> Tensor:
     """The next ``steps`` expected values after ``(..., n)`` points of history."""
     order = coef.shape[-1]
-    shape = torch.broadcast_shapes(history.shape[:-1], intercept.shape)
+    shape = broadcast(history.shape[:-1], intercept.shape)
     recent, values = history[..., -order:].flip(-1).expand(*shape, order), []
     for _ in range(steps):
         values.append((recent * coef).sum(-1) + intercept)

@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._core import loop
-from .._core.batch import Layout, algorithm, check_fraction, pose
+from .._core.batch import Layout, algorithm, broadcast, check_fraction, pose
 from .._core.numeric import positive, signs, unit
 from .._core.problem import Problem
 from .._core.select import keep_smallest, kept_mass, quantile
@@ -228,6 +228,6 @@ def function_filter(
     """
     check_filter_level(bound, None)
     start = torch.full_like(losses, 1 / losses.shape[-1]) if weights is None else weights
-    layout = Layout(tuple(torch.broadcast_shapes(losses.shape, start.shape)[:-1]))
+    layout = Layout(broadcast(losses.shape, start.shape)[:-1])
     start, losses = layout.flatten(start, 1), layout.flatten(losses, 1)
     return layout.restore(filter_scores(start, losses, 2 * layout.per_problem(bound, losses)))
