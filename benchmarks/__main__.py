@@ -43,7 +43,7 @@ def main() -> None:
         parser.error(f"unknown suites: {', '.join(sorted(unknown))}")
     matplotlib.use("Agg")
     warnings.filterwarnings("ignore", module="sklearn|statsmodels|cleanlab|lightning")
-    warnings.filterwarnings("ignore", message=".*rank-deficient")
+    warnings.filterwarnings("ignore", message=".*(rank-deficient|own place in the features)")
     args.out.mkdir(parents=True, exist_ok=True)
     for name in args.suites or SUITES:
         suite = importlib.import_module(f"benchmarks.{name}")

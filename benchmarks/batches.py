@@ -147,7 +147,7 @@ def single_tables(report: Report) -> None:
     times = []
     for path in tables(report, "reg"):
         x, y = (np.load(path)[key].astype(float) for key in "xy")
-        y = wrong_values(report.rng(), y, "wrong units", counts=False)[0]
+        y = wrong_values(report.rng(), x, y, "wrong units", counts=False)[0]
         peer = partial(HuberRegressor().fit, standardised(x), y)
         times.append(report.seconds(partial(quiet_fit, *report.tensors(x, y)), peer, runs=2))
     ours, huber = np.transpose(times)

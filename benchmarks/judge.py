@@ -8,7 +8,6 @@ predicts one of a table's columns from the others, on up to 3,000 untouched rows
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
@@ -25,6 +24,7 @@ from torch_robust._core import native
 from torch_robust._judges.values import atoms, dependence, few_rows, hypotheses, judge, tables
 from torch_robust._ops.mixture import FACTOR, SHIFT, UNRELATED
 
+from .batches import quiet_fit
 from .corruptions import KINDS, wrong_values
 from .harness import MissingError, Report, array, at_most
 from .splits import SPLITS
@@ -43,9 +43,7 @@ class Case(NamedTuple):
     y_test: np.ndarray
 
     def fit(self, report: Report, **options: Any) -> tr.Fit:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", tr.RobustWarning)
-            return tr.fit(*report.tensors(self.x, self.y), self.loss, **options)
+        return quiet_fit(*report.tensors(self.x, self.y), self.loss, **options)
 
     def error(self, fit: tr.Fit) -> float:
         measure = mean_squared_error if self.loss == "squared" else mean_poisson_deviance
@@ -220,7 +218,8 @@ def terms(report: Report) -> None:
 
     Each term is taken out alone. The problems are one split of every case with up to 3,000 training
     rows, another with 300, and the swapped ones. A problem is *worse* or *better* if its test loss
-    changes by over 5%.
+    changes by over 5%. The exception for gross suspects serves a stretch of wrong readings along a
+    feature, which none of these problems has.
     """
     cases = [*_cases(report, 0, 3000), *_cases(report, 1, 300), *_swapped(report)]
     clean, names = np.array([not c.hit.any() for c in cases]), np.array([c.name for c in cases])

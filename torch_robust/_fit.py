@@ -137,7 +137,7 @@ def fit(
 
     Warns:
         RobustWarning: if rows are not finite, if a problem was not solved, or if a group of values,
-            counts or shares with its own place in the features was removed.
+            counts or shares was removed that may well be real.
 
     Example:
         >>> x = torch.linspace(0, 1, 50)[:, None]

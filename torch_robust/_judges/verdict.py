@@ -28,7 +28,7 @@ class Verdict(NamedTuple):
         flips: ``(B, 2)`` rates at which binary labels were flipped.
         labels: ``(B, n)`` most probable true classes.
         lesson: the soft labels to train on, and the penalty that suits them.
-        grouped: ``(B,)`` bool, whether the outliers have their own place in the features.
+        grouped: ``(B,)`` bool, whether the outliers may well be a real group.
     """
 
     weights: Tensor
