@@ -168,6 +168,14 @@ def test_a_stretch_of_wrong_readings_goes_with_a_warning(wrong, start):
         assert_found(bad, t[:, None], np.where(bad, wrong(y), y))
 
 
+def test_a_flat_rate_that_most_of_a_category_pays_is_no_code():
+    rng = default_rng(0)
+    plan, x = rng.integers(8, size=1000), rng.normal(size=1000)
+    y = plan + 0.3 * x + 0.05 * rng.normal(size=1000)
+    y[(plan == 7) & (rng.random(1000) < 0.85)] = 10
+    assert not tr.fit(np.c_[x, np.eye(8)[plan, 1:]], y).outliers.any()
+
+
 def test_the_only_row_of_a_category_is_judged_by_the_others():
     _, x, y = weights_in_kilograms(n=200)
     x, y = np.c_[x, np.eye(200)[:, [0, -1]]], y * np.r_[[10] * 30, [1] * 169, 1.3]

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..._core.numeric import positive, ramp
 from ..._ops.mixture import FACTOR, SHARED, SHIFT, Observations
-from .dependence import excess_dependence, independence
+from .dependence import categories_remain, excess_dependence, independence
 from .tables import Table
 
 # The excess over the tail at which an atom is as likely a code as not, and the distance from the
@@ -66,7 +66,8 @@ def code_chances(
 
     distance = (atoms - table.frame.centre[:, None]).abs() / table.frame.spread[:, None]
     gross = ramp(distance.nan_to_num(0).float() / far, 1, 2)
-    gross = gross.maximum(ramp(ratio.log10(), *_IMPOSSIBLE) * (least != _EXCESS[0]))
+    impossible = ramp(ratio.log10(), *_IMPOSSIBLE) * (least != _EXCESS[0])
+    gross = gross.maximum(impossible * categories_remain(table, on_atom, present))
     independent = independence(excess_dependence(table, on_atom, present), count)
     chance = too_many * independent.maximum(gross) * ramp(share, 0.5, 0.45)
     return chance, ((chance > 0) & (independent < 1)).any(-1)

@@ -17,6 +17,7 @@ from .tables import Table
 # With u functions, pure chance passes ``u + 3 sqrt(2 u)`` about 1 time in 150. A wrong model also
 # leaves some dependence among truly corrupt rows, which grows with their number and their gain.
 _STANDARD_ERRORS, _ALLOWED, _PER_ROW, _PER_NAT = 3.0, 10.0, 0.02, 0.15
+_OF_A_CATEGORY = 0.48, 0.4  # share of its rows; a category that loses about half has two kinds
 
 
 def excess_dependence(table: Table, responses: Tensor, weights: Tensor) -> Tensor:
@@ -46,3 +47,14 @@ def independence(excess: Tensor, count: Tensor, gain: Tensor | float = 0.0) -> T
     """1 if ``count`` suspects show no more than an allowed ``excess``, and 0 from twice that.
     ``gain`` is the nats that calling them corrupt has gained."""
     return ramp(excess / (_ALLOWED + _PER_ROW * count + _PER_NAT * gain).clamp_min(_ALLOWED), 2, 1)
+
+
+def categories_remain(table: Table, chances: Tensor, weights: Tensor) -> Tensor:
+    """For each of the ``(B, J, n)`` ``chances``, 1 if every category would keep most of its rows.
+
+    A category is the rows that are off a leading column's median, as those of a dummy are. Five
+    clean rows are added to it, since a few may all be wrong by chance.
+    """
+    members = table.rows.scale_design[:, -table.settings.bent :].sign().abs()
+    lost, size = members @ (chances * weights[:, None]).mT, members @ weights[..., None]
+    return ramp((lost / (size + 5)).amax(1), *_OF_A_CATEGORY)

@@ -34,7 +34,7 @@ from ..._core.select import quantile
 from ..._ops.mixture import FACTOR, SHARED, UNRELATED, Posterior, Settings
 from ..._ops.mixture_ascent import Mixtures, fit_mixtures
 from ..._ops.observations import outside
-from .dependence import dependence_of_suspects, independence
+from .dependence import categories_remain, dependence_of_suspects, independence
 from .tables import Table
 
 SETTINGS = Settings(
@@ -58,7 +58,6 @@ _OF_UNRELATED = 0.75  # share of its gain that counts beside a copy's, as it als
 _DISTINCT = 0.5, 0.7  # mean chance of a copy's suspects; a copy that blends in is misfit
 _MINORITY = 0.15, 0.25  # by which the suspects' share is under the largest that is allowed
 _GROSS = 2.5, 3.5  # nats of evidence for each further suspect
-_OF_A_CATEGORY = 0.48, 0.4  # share of its rows; a category that loses about half has two kinds
 _PREDICTED, _WELL_PREDICTED = (0.1, 0.2), (0.6, 0.8)  # the clean rows' R^2
 _FAR = 0.25, 0.5  # share of the suspects that are far from the other targets
 _BELIEF = 0.15, 0.85  # a little belief does only harm, and so does a little doubt
@@ -123,15 +122,6 @@ def _explained(table: Table, error: Tensor, clean: Tensor) -> Tensor:
     return 1 - (left / positive(whole)).square()
 
 
-def _largest_loss(table: Table, chance: Tensor) -> Tensor:
-    """The largest share of suspects among the rows that are off a leading column's median. For a
-    dummy those are its category. Five clean rows are added, since a few may all be wrong by chance.
-    """
-    members = table.rows.scale_design[:, -table.settings.bent :].sign().abs()
-    lost, size = (members @ torch.stack([table.weights * chance, table.weights], -1)).unbind(-1)
-    return (lost / (size + 5)).amax(-1)
-
-
 def choose_hypothesis(
     table: Table, kind: Tensor, parameters: Tensor, posterior: Posterior, settings: Settings
 ) -> Choice:
@@ -160,7 +150,7 @@ def choose_hypothesis(
     unmistakable = independent * far.maximum(gross).maximum(ramp(explained, *_WELL_PREDICTED))
     few = ramp(room, *_MINORITY).maximum(unmistakable) * (room > 0)
     no_misfit = independence(excess, count, evidence) * distinct
-    no_misfit = no_misfit.maximum(gross * ramp(_largest_loss(table, chance), *_OF_A_CATEGORY))
+    no_misfit = no_misfit.maximum(gross * categories_remain(table, chance[:, None], weights)[:, 0])
     belief = ramp(evidence / margin, 1, 2) * few * no_misfit * predicted.maximum(far)
     belief = ramp(belief.nan_to_num(0), *_BELIEF)
     many = torch.lerp(strays, count, belief) > (_GROUP * table.judged).clamp_min(2)
