@@ -219,7 +219,8 @@ def terms(report: Report) -> None:
     Each term is taken out alone. The problems are one split of every case with up to 3,000 training
     rows, another with 300, and the swapped ones. A problem is *worse* or *better* if its test loss
     changes by over 5%. The exception for gross suspects serves a stretch of wrong readings along a
-    feature, which none of these problems has.
+    feature, which none of these problems has. That a copy must stand out saves real rows in a few
+    clean problems, whose test loss changes too little to be counted.
     """
     cases = [*_cases(report, 0, 3000), *_cases(report, 1, 300), *_swapped(report)]
     clean, names = np.array([not c.hit.any() for c in cases]), np.array([c.name for c in cases])
