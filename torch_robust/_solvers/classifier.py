@@ -11,10 +11,10 @@ from torch import Tensor
 from .._core.numeric import positive
 from .._core.problem import Problem
 from .._input.options import Options
+from .._ops.softmax import Labels
 from .penalty import Penalty
 from .plain import Model, minimise
 from .probe import Probe, fit_probes
-from .softmax import Labels
 from .wide_hinge import solve_wide_hinge
 
 # Two classes' logits are each half of the logistic margin, and so, roughly, is the hinge's.
@@ -53,7 +53,7 @@ def fit_classifier(
 
     def softmax(scale: float) -> Probe:
         labels, ridge = Labels(chances, weights[:, None]), scale * final.ridge(weights)
-        return fit_probes(final, labels, ridge, moment, theta, tol, 1000)
+        return fit_probes(final, labels, ridge, moment, theta, tol)
 
     if options.loss == "cross_entropy":
         theta, *ending = softmax(1)

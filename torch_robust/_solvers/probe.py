@@ -15,21 +15,24 @@ from torch import Tensor
 
 from .._core import loop
 from .._core.linalg import diagonal_factor, factorize
+from .._core.moments import weighted_mean
 from .._core.numeric import positive
 from .._core.problem import Problem
+from .._core.sparse import SparseRows
 from .._ops.newton import newton
+from .._ops.softmax import Labels, fit_softmax, logits_of
 from .folds import FOLDS
 from .least_squares import column_variances
 from .losses import LOSSES
 from .penalty import Penalty
-from .softmax import Labels, fit_softmax, logits_of
 
-_STRONGEST, _RATIO, _PENALTIES = 3.0**7, 3.0, 12  # the path of precisions
-_ROUGH, _ROUGH_STEPS = 1e-4, 12  # along that path, each fit starts from the one before
-REFIT_STEPS = 25
+_WEAK_PRIOR = 0.25  # precision for two classes with plenty of rows; it keeps separable fits finite
+_STRONGEST, _RATIO, _WEAKEST = 3.0**7, 3.0, 0.02  # the path of precisions
+_MOST_PENALTIES, _MOST_STEPS = 20, 1000  # guards only
+ROUGH = 1e-4  # nats per row that a further step may promise
 _WORTHWHILE = 2e-3  # nats per row, for a weaker penalty
 _LEAST_CHANCE = 1e-6  # so that one hopeless row cannot choose the penalty
-_PLENTY = 8000  # rows, from which one fold tells the penalties apart
+_PLENTY, _MANY_PARAMETERS = 8000, 2000  # from so many rows, and of those, one fold is used
 _ALIKE = 1.25  # mean square of the columns' variances over their squared mean
 MANY_COLUMNS = 32  # with fewer, the columns are taken to have units of their own
 
@@ -53,7 +56,7 @@ def constant_probe(problem: Problem, labels: Labels) -> Tensor:
 
 
 def _fit_two_classes(
-    problem: Problem, labels: Labels, ridge: Tensor, theta: Tensor, tol: float, max_iter: int
+    problem: Problem, labels: Labels, ridge: Tensor, theta: Tensor, tol: float
 ) -> Probe:
     """With few columns Newton's steps cost as little as L-BFGS's, and each squares the error."""
     size, count = labels.weights.shape[:2]
@@ -61,7 +64,7 @@ def _fit_two_classes(
     fits = (fits.repeat(count) if count > 1 else fits).with_weights(labels.weights.flatten(0, 1))
     fits = replace(fits, l2=fits.l2 / positive(fits.total)[:, None])
     start = theta.reshape(size * count, 2, -1).diff(dim=1)
-    fit = newton(fits, LOSSES["logistic"], start, math.sqrt(tol), max_iter)
+    fit = newton(fits, LOSSES["logistic"], start, math.sqrt(tol), _MOST_STEPS)
     theta = (fit.theta * theta.new_tensor([[-0.5], [0.5]])).view(size, 2 * count, -1)
     return Probe(theta, fit.converged.view(size, -1).all(1), fit.n_iter.view(size, -1).amax(1))
 
@@ -71,28 +74,26 @@ def fit_probes(
     labels: Labels,
     ridge: Tensor,
     moment: Tensor | None,
-    theta: Tensor,
-    tol: float,
-    max_iter: int,
+    theta: Tensor | None,
+    tol: float = ROUGH,
 ) -> Probe:
-    """Fit from ``theta``, under a ``(B, p)`` ridge on the sum over the rows.
+    """Fit from any ``theta``, under a ``(B, p)`` ridge on the sum over the rows.
 
     ``moment`` is the rows' :func:`second_moment`, or a subsample's; it only preconditions. Without
     it, the rows must be in memory.
     """
-    k = labels.chances.shape[1]
+    k, theta = labels.chances.shape[1], constant_probe(problem, labels) if theta is None else theta
     if k == 2 and problem.p <= MANY_COLUMNS and not labels.noisy:
-        return _fit_two_classes(problem, labels, ridge, theta, tol, max_iter)
+        return _fit_two_classes(problem, labels, ridge, theta, tol)
     doubt = 1 - logits_of(problem, theta, k).softmax(2).square_().sum(2)
     curvature = problem.shards.sum((doubt.clamp_min_(1e-3) * labels.weights).mean(1)) / k
     hessian = (second_moment(problem) if moment is None else moment) * curvature[:, None, None]
     if problem.wide:
         factor = diagonal_factor(hessian[:, 0] + ridge)
-        return Probe(*fit_softmax(problem, labels, ridge, factor, theta, tol, max_iter))
-    # A column that the subsample never saw active still needs a finite step.
-    damping = ridge + 1e-4 * hessian.diagonal(dim1=-2, dim2=-1)
-    factor = factorize(hessian, torch.where(damping > 0, damping, 1))
-    return Probe(*fit_softmax(problem, labels, ridge, factor, theta, tol, max_iter))
+    else:  # a column that the subsample never saw active still needs a finite step
+        damping = ridge + 1e-4 * hessian.diagonal(dim1=-2, dim2=-1)
+        factor = factorize(hessian, torch.where(damping > 0, damping, 1))
+    return Probe(*fit_softmax(problem, labels, ridge, factor, theta, tol, _MOST_STEPS))
 
 
 def second_moment(sample: Problem) -> Tensor:
@@ -102,6 +103,10 @@ def second_moment(sample: Problem) -> Tensor:
     return sample.rows.gram(sample.weights / sample.total[:, None])
 
 
+def weak_penalty(sample: Problem) -> Penalty:
+    return Penalty(torch.full_like(sample.total, _WEAK_PRIOR), sample.total < 0)
+
+
 class Validation(NamedTuple):
     """The rows of a cross-validation.
 
@@ -109,8 +114,9 @@ class Validation(NamedTuple):
         sample: in memory.
         folds: ``(B, n)``.
         moment: of the rows.
-        chances: ``(B, k, n)`` of each row's given label, under each true class.
-        noisy: whether those are not one-hot.
+        chances: ``(B, k, n)``, as in :class:`Labels`.
+        search: ``(B,)``, whether the penalty is to be chosen. Otherwise it is a weak one.
+        noisy: as in :class:`Labels`.
         used: how many folds are fitted and scored.
     """
 
@@ -118,16 +124,28 @@ class Validation(NamedTuple):
     folds: Tensor
     moment: Tensor
     chances: Tensor
+    search: Tensor
     noisy: bool = False
     used: int = FOLDS
 
     def take(self, problems: Tensor) -> Validation:
-        folds, moment, chances = (part[problems] for part in self[1:4])
-        return Validation(self.sample.take(problems), folds, moment, chances, *self[4:])
+        folds, moment, chances, search = (part[problems] for part in self[1:5])
+        return Validation(self.sample.take(problems), folds, moment, chances, search, *self[5:])
 
     def training(self) -> Labels:
         outside = self.folds[:, None] != torch.arange(self.used, device=self.folds.device)[:, None]
         return Labels(self.chances, outside * self.sample.weights[:, None], self.noisy)
+
+    def scored(self) -> Tensor:
+        """``(B, n)`` bool, the rows that some fit leaves out."""
+        return self.folds % FOLDS < self.used
+
+
+def validation(sample: Problem, folds: Tensor, targets: Tensor, search: Tensor) -> Validation:
+    """Where fits are costly and rows are plenty, one fold is enough."""
+    costly = sample.n >= _PLENTY and sample.p * targets.shape[1] >= _MANY_PARAMETERS
+    used = 1 if costly and int(sample.weights.count_nonzero(-1).amin()) >= _PLENTY else FOLDS
+    return Validation(sample, folds, second_moment(sample), targets, search, used=used)
 
 
 class HeldOut(NamedTuple):
@@ -138,22 +156,24 @@ class HeldOut(NamedTuple):
     logits: Tensor
     loss: Tensor
 
+    @property
+    def mean_fit(self) -> Tensor:
+        return self.theta.unflatten(1, (-1, self.logits.shape[1])).mean(1)
 
-def hold_out(
-    rows: Validation, penalty: Penalty, theta: Tensor | None, steps: int = _ROUGH_STEPS
-) -> HeldOut:
-    """Fit every fold with ``penalty``, from ``theta`` if there is one."""
-    sample, labels, k = rows.sample, rows.training(), rows.chances.shape[1]
+
+def hold_out(rows: Validation, penalty: Penalty, theta: Tensor | None) -> HeldOut:
+    """Fit the folds with ``penalty``, from ``theta`` if there is one."""
+    sample, k = rows.sample, rows.chances.shape[1]
     ridge = penalty.ridge(sample, sample.weights)
-    theta = constant_probe(sample, labels) if theta is None else theta
-    theta = fit_probes(sample, labels, ridge, rows.moment, theta, _ROUGH, steps).theta
-    folds = rows.folds % FOLDS
-    index = folds.clamp_max(rows.used - 1)[:, None, None].expand(-1, 1, k, -1)
+    theta = fit_probes(sample, rows.training(), ridge, rows.moment, theta).theta
+    index = (rows.folds % rows.used)[:, None, None].expand(-1, 1, k, -1)
     logits = logits_of(sample, theta, k).gather(1, index)[:, 0]
-    chances = (logits.softmax(1) * rows.chances).sum(1).clamp_min_(_LEAST_CHANCE)
-    scored = sample.weights * (folds < rows.used)
-    loss = -(chances.log_() * scored).sum(-1) / positive(scored.sum(-1))
-    return HeldOut(penalty, theta, logits, loss)
+    chances = logits.softmax(1).clamp_min(_LEAST_CHANCE)
+    if rows.noisy:
+        logs = (chances * rows.chances).sum(1).log()
+    else:
+        logs = (chances.log() * rows.chances).sum(1)
+    return HeldOut(penalty, theta, logits, -weighted_mean(logs, sample.weights * rows.scored())[:, 0])
 
 
 class _Path(NamedTuple):
@@ -170,57 +190,53 @@ def _descend(rows: Validation, start: HeldOut) -> HeldOut:
         penalty = Penalty(old.penalty.precision / _RATIO, old.penalty.pooled)
         new = hold_out(rows, penalty, old.theta + stride)
         best = loop.merge(new.loss < best.loss - _WORTHWHILE, new, best)
-        weakest = penalty.precision < 1.5 * _STRONGEST / _RATIO ** (_PENALTIES - 1)
-        done = weakest | (new.loss > old.loss) | (new.loss < _WORTHWHILE)
+        done = (penalty.precision < _WEAKEST) | ~(new.loss <= old.loss) | (new.loss < _WORTHWHILE)
         return _Path(best, new, new.theta - old.theta), loop.Progress(done)
 
-    return loop.iterate(step, rows, _Path(start, start, start.theta * 0), _PENALTIES)[0].best
-
-
-def _on_all_folds(rows: Validation, lead: HeldOut) -> HeldOut:
-    return hold_out(rows, lead.penalty, lead.theta.repeat(1, FOLDS, 1), REFIT_STEPS)
+    return loop.iterate(step, rows, _Path(start, start, start.theta * 0), _MOST_PENALTIES)[0].best
 
 
 def _search(rows: Validation) -> HeldOut:
     sample = rows.sample
     variances = column_variances(sample, sample.weights)[:, : sample.d]
     shares = variances / positive(variances.mean(-1, keepdim=True))
-    many = sample.d >= MANY_COLUMNS
-    alike = many & (shares.square().mean(-1) < _ALIKE)  # then the two penalties hardly differ
+    many, sparse = sample.d >= MANY_COLUMNS, isinstance(sample.rows, SparseRows)
+    # Where columns are alike the two penalties hardly differ, and rare words are not to be scaled up.
+    only_pooled = many & ((shares.square().mean(-1) < _ALIKE) | sparse)
 
     def path(rows: Validation, pooled: Tensor) -> HeldOut:
         # No penalty beyond the rows' own information is worth a try.
-        strongest = _RATIO ** (rows.sample.total.log() / math.log(_RATIO)).floor()
-        return _descend(
-            rows, hold_out(rows, Penalty(strongest.clamp_max(_STRONGEST), pooled), None)
-        )
+        strongest = rows.sample.total.clamp(1, _STRONGEST).clamp_min(sample.d * sample.wide)
+        precision = _RATIO ** (strongest.log() / math.log(_RATIO) + 1e-3).floor()
+        return _descend(rows, hold_out(rows, Penalty(precision, pooled), None))
 
     def try_pooled(rows: Validation, best: HeldOut) -> HeldOut:
         pooled = path(rows, ~best.penalty.pooled)
         return loop.merge(pooled.loss < best.loss, pooled, best)
 
-    return loop.revise(many & ~alike, try_pooled, rows, path(rows, alike))
+    return loop.revise(many & ~only_pooled, try_pooled, rows, path(rows, only_pooled))
 
 
 def cross_validate(rows: Validation) -> HeldOut:
-    """The penalty with the least held-out loss."""
+    """The penalty with the least held-out loss. The fits of folds that are not used are copies."""
 
-    def on_one_fold(rows: Validation) -> HeldOut:
-        return _on_all_folds(rows, _search(rows._replace(used=1)))
+    def weak(rows: Validation) -> HeldOut:
+        return hold_out(rows, weak_penalty(rows.sample), None)
 
-    return loop.branch(rows.sample.total >= _PLENTY, on_one_fold, _search, rows)
+    held = loop.branch(rows.search, _search, weak, rows)
+    return held._replace(theta=held.theta.repeat(1, FOLDS // rows.used, 1))
 
 
-def refit(rows: Validation, held: HeldOut, search: Tensor) -> HeldOut:
-    """Fit the folds to new labels, and where ``search`` is set, with a weaker penalty if better."""
+def refit(rows: Validation, held: HeldOut) -> HeldOut:
+    """Fit all folds to new labels, with a weaker penalty if one is sought and is better."""
+    theta = held.theta[:, : rows.used * rows.chances.shape[1]]
+    held = loop.revise(rows.search, _descend, rows, hold_out(rows, held.penalty, theta))
+    if rows.used == FOLDS:
+        return held
+    return hold_out(rows._replace(used=FOLDS), held.penalty, held.theta.repeat(1, FOLDS, 1))
 
-    def on_one_fold(rows: Validation, held: HeldOut) -> HeldOut:
-        lead, theta = rows._replace(used=1), held.theta.chunk(FOLDS, 1)[0]
-        return _on_all_folds(rows, _descend(lead, hold_out(lead, held.penalty, theta, REFIT_STEPS)))
 
-    def as_it_is(rows: Validation, held: HeldOut) -> HeldOut:
-        return hold_out(rows, held.penalty, held.theta, REFIT_STEPS)
-
-    plenty = search & (rows.sample.total >= _PLENTY)
-    held = loop.revise(~plenty, as_it_is, rows, loop.revise(plenty, on_one_fold, rows, held))
-    return loop.revise(search & ~plenty, _descend, rows, held)
+def retune(rows: Validation, held: HeldOut) -> HeldOut:
+    theta = held.theta[:, : rows.used * rows.chances.shape[1]]
+    held = _descend(rows, hold_out(rows, held.penalty, theta))
+    return held._replace(theta=held.theta.repeat(1, FOLDS // rows.used, 1))

@@ -17,7 +17,7 @@ from .._core.linalg import Factor, diagonal_factor
 from .._core.numeric import eps
 from .._core.problem import Problem
 from .._ops.newton import penalty
-from .lbfgs import lbfgs
+from .._ops.lbfgs import lbfgs
 from .least_squares import descent
 from .losses import signed
 

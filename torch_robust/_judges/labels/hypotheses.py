@@ -1,189 +1,130 @@
-"""The test of no label noise, on class scores that did not see the labels.
+"""The test of no label noise, on the likelihood of ``_ops/label_noise.py``.
 
-The true class follows a softmax of the scores, recalibrated, and the label follows from it through
-a matrix of rates. Three matrices are tried in turn: no noise, one uniform rate, and rates for pairs
-of classes. Each has to beat those before it by a margin, and to explain more wrong labels than the
-misfit of a linear model does on clean ones.
+Three transition matrices are tried: no noise, one uniform rate, and rates for pairs of classes.
+Each has to beat those before it by a margin, and to explain more wrong labels than the misfit of
+the classifiers does on clean ones. Near either limit the answers are blended.
 """
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._core import loop
-from . import noise
+from ..._core.moments import mean_and_variance
+from ..._core.numeric import positive, ramp
+from ..._ops.label_noise import Maximum, Noise, Scored, maximise, pooled_rates, with_rates
+from ..._core.select import quantile
+from .noise import sum_by_class
 
-_STEPS, _TOLERANCE = 3, 1e-4  # in a round, and nats per row in a step
-_LEAST_ROUNDS, _MOST_ROUNDS = 3, 8
-_ROWS_PER_ROUND = 128  # more rows put more nats at stake, and are worth more rounds
 _FIRST_RATE = 0.2  # EM leaves heavy noise behind on clean labels, but never leaves none
-_FIRST_MIXES = (0.7, 0.1, 0.1), (0.3, 1.0, 0.1)
 _HEDGE = 0.25  # the uniform matrix's share in the first guess at pairs
-_LONGEST_STEP = 0.5  # of a log-rate, and relative to the size of the mix
 _UNIFORM_MARGIN, _MOST_MARGIN = 1.5, 10.0  # nats for each further class, and in all
-_DRASTIC_MARGIN = 1.5  # more, to call most of a class's labels wrong
 _PAIRS_MARGIN = 0.025  # nats per row, beside Schwarz's for a rate per class
 _MISFIT_RATE = 0.06  # clean tables and embeddings show uniform rates up to about 0.04,
 _LEAST_RATE, _DOMINANT = 0.01, 0.7  # so a lower one counts only as this share of all the errors
-_PAIRS_RATE, _MOST_WRONG = 0.1, 0.5  # beyond a half, the classes have only swapped names
+_PAIRS_RATE = 0.1
+_BLEND = 0.25  # a limit is passed by degrees, from this share under it to as much over it
+_UNEVEN, _CAUTION, _SCREEN, _LO, _HI, _PER, _PROP, _GAPF = 1.25, 1.0, 0.5, 0.7, 1.5, 0.5, 0.5, 1.0
+_W = 0.2
+_NO_GAP, _CLEAR_GAP = 3.0, 10.0  # see least_sharpness
 
 
-class Scored(NamedTuple):
-    """``(B, m, k, n)`` logits from ``m`` classifiers, the ``(B, n)`` labels and weights, and the
-    ``(B, m)`` least share that each classifier must have."""
-
-    scores: Tensor
-    labels: Tensor
-    weights: Tensor
-    least: Tensor
-
-    def take(self, problems: Tensor) -> Scored:
-        return loop.take(self, problems)
-
-    def mean(self, values: Tensor) -> Tensor:
-        return (values * self.weights).sum(-1) / self.weights.sum(-1)
-
-
-class Noise(NamedTuple):
-    """A ``(B, m)`` mix of the scores, ``(B, k)`` offsets, the matrix, and the log-likelihood.
-
-    ``(B, 2)`` says whether the matrix is learned as a uniform one, or by pairs.
-    """
-
-    mix: Tensor
-    offsets: Tensor
-    transition: Tensor
-    likelihood: Tensor
-    learns: Tensor
-
-    def logits(self, scores: Tensor) -> Tensor:
-        return (self.mix[..., None, None] * scores).sum(1).add_(self.offsets[..., None])
+class Choice(NamedTuple):
+    model: Noise
+    promising: Tensor
+    none: Tensor
+    first: Tensor
+    margin: Tensor
+    enough: Tensor
 
 
 def uniform(rate: Tensor, k: int) -> Tensor:
     """The ``(B, k, k)`` matrix that moves a share of the labels to any other class alike."""
-    matrix = rate[:, None, None].expand(-1, k, k) / (k - 1)
-    matrix.diagonal(dim1=-2, dim2=-1).copy_(1 - rate[:, None])
-    return matrix
+    return with_rates(rate[:, None, None].expand(-1, k, k) / (k - 1))
 
 
-def _step(rows: Scored, old: Noise) -> Noise:
-    """Scoring for the mix and a uniform rate, which EM moves too slowly, and EM for the rest."""
-    (scores, labels, weights, least), (m, k) = rows, rows.scores.shape[1:3]
-    flat, pairs = old.learns[:, :, None, None].unbind(1)
-    prior = old.logits(scores).softmax(1).clamp_min_(1e-12)
-    truth = noise.chances_of(labels, old.transition).mul_(prior)
-    chance, rate = truth.sum(1, keepdim=True), 1 - old.transition[:, :1, :1]
-    truth /= chance
-    slopes = ((truth - prior)[:, None] * scores).sum(2)
-    by_rate = prior.gather(1, labels[:, None]).sub_(1 / k).div_(chance)
-    by_rate *= (rate * flat).mul_(k / (1 - k))
-    # A share on its bound that is pushed further out stays there, and the others move without it.
-    free = (old.mix > least)[..., None] | (slopes @ weights[..., None] > 0)
-    slopes = torch.cat([slopes.mul_(free), by_rate], 1)
-    weighted = slopes * weights[:, None]
-    information = weighted @ slopes.mT
-    information.diagonal(dim1=-2, dim2=-1).mul_(1.05).add_(1)
-    move = torch.linalg.solve_ex(information, weighted.sum(-1)).result
-    sizes = old.mix.sum(-1, True).clamp_min_(0.1)
-    longest = (move[:, :m].abs().amax(-1, True) / sizes).maximum(move[:, m:].abs())
-    move /= longest.div_(_LONGEST_STEP).clamp_min_(1)
+def least_sharpness(scores: Tensor, weights: Tensor) -> Tensor:
+    """What a clear gap between the classes implies for the ``(B, m, k, n)`` scores.
 
-    counts = noise.sum_by_class(truth.mul_(weights[:, None]), labels, k)
-    expected = (prior @ weights[..., None])[..., 0]
-    offsets = counts.sum(-1).add_(1).div_(expected.add_(1)).log_().add_(old.offsets)
-    rate = (rate[:, 0, 0] * move[:, m].exp()).clamp_(1e-4, 0.9 * (1 - 1 / k))
-    transition = torch.where(flat, uniform(rate, k), old.transition)
-    transition = torch.where(pairs, noise.transition_from(counts), transition)
-    likelihood = (chance.log_() @ weights[..., None]).flatten()
-    return Noise(
-        (old.mix + move[:, :m]).maximum(least), offsets, transition, likelihood, old.learns
-    )
+    If every row wins by much the same margin, the labels alone cannot tell a noisy label from an
+    unsure model. But no row is near a boundary then, so the model is not unsure. A Gaussian margin
+    with mean ``g`` and variance ``v`` has the mean log-odds ``2 g^2 / v``. The bound is half of
+    that, less the 3 that a uniform margin from zero would get.
+    """
+    best, index = scores.max(2, keepdim=True)
+    margins = best[:, :, 0] - scores.scatter(2, index, -torch.inf).amax(2)
+    mean, variance = mean_and_variance(margins, weights[:, None])
+    return _GAPF * (mean.square() / positive(variance) - _NO_GAP).clamp(0, _CLEAR_GAP) / mean.clamp_min(1e-6)
 
 
-def first_noise(rows: Scored, kind: str, mix: Tensor, transition: Tensor) -> Noise:
-    """``kind`` is "uniform", "pairs", or "fixed" to keep the matrix."""
-    learns = mix.new_tensor([kind == "uniform", kind == "pairs"], dtype=torch.bool)
-    unknown = torch.full_like(mix[:, 0], -torch.inf)
-    offsets = torch.zeros_like(transition[:, 0])
-    return Noise(mix.maximum(rows.least), offsets, transition, unknown, learns.expand(len(mix), -1))
+def wrong_share(fit: Maximum) -> Tensor:
+    return 1 - fit.counts.diagonal(dim1=-2, dim2=-1).sum(-1) / positive(fit.counts.sum((1, 2)))
 
 
-def fit_noise(rows: Scored, start: Noise, rounds: int = _MOST_ROUNDS) -> Noise:
-    counter = itertools.count(1)
-
-    def advance(rows: Scored, new: Noise, _: int) -> tuple[Noise, loop.Progress]:
-        for _ in range(_STEPS):
-            old, new = new, _step(rows, new)
-        total, taken = rows.weights.sum(-1), next(counter)
-        done = (new.likelihood - old.likelihood).abs() < _TOLERANCE * total
-        if taken >= _LEAST_ROUNDS:
-            done |= total < _ROWS_PER_ROUND * taken
-        return new, loop.Progress(done)
-
-    return loop.iterate(advance, rows, start, rounds)[0]
+def _passes(value: Tensor, limit: Tensor | float) -> Tensor:
+    return ramp(value / limit, 1 - _BLEND, 1 + _BLEND)
 
 
-def _fit_together(rows: Scored, *starts: Noise) -> list[Noise]:
-    size, joined = len(rows.labels), loop.join(*starts)
-    pieces = loop.pieces(len(joined.mix), rows.scores[0].numel(), rows.labels.device)
-    fits = loop.join(
-        *(fit_noise(rows.take(some % size), loop.take(joined, some)) for some in pieces)
-    )
-    return [Noise(*parts) for parts in zip(*(part.split(size) for part in fits), strict=True)]
+def _first_pairs(rows: Scored, scores: Tensor, hedge: Tensor) -> Tensor:
+    """The labels of the rows that are most typical of each class, by ``(B, k, n)`` scores."""
+    prior = scores.softmax(1)
+    typical = (prior * (prior == prior.amax(1, keepdim=True))) ** 4 * rows.weights[:, None]
+    rates = pooled_rates(sum_by_class(typical, rows.labels, scores.shape[1]))
+    return with_rates(rates / (2 * rates.sum(-1, keepdim=True)).clamp_min(1)).lerp(hedge, _HEDGE)
 
 
-def _wrong_shares(rows: Scored, model: Noise) -> tuple[Tensor, Tensor]:
-    """The ``(B,)`` share of wrong labels, and the largest such share in a class."""
-    labels, weights, k = rows.labels, rows.weights, rows.scores.shape[2]
-    wrong = 1 - noise.of_label(
-        noise.posterior(model.logits(rows.scores), labels, model.transition), labels
-    )
-    sizes = (noise.class_sizes(w, labels, k) for w in (wrong * weights, weights))
-    return rows.mean(wrong), (next(sizes) / next(sizes).clamp_min(1)).amax(-1)
+def _three_maxima(rows: Scored, robust: int) -> list[Maximum]:
+    (size, m, k, _), like = rows.scores.shape, rows.least
+    hedge = uniform(torch.full_like(like[:, 0], _FIRST_RATE), k)
+    first = torch.eye(m, dtype=like.dtype, device=like.device).clamp_min(0.1)[:, None]
+    matrices = [uniform(like[:, 0] * 0, k), hedge, _first_pairs(rows, rows.scores[:, robust], hedge)]
+    sharpness = torch.cat([first[0], 1.5 * first[0], first[robust]]).repeat_interleave(size, 0)
+    start = Noise(sharpness, like.new_zeros(3 * size, k), torch.cat(matrices))
+    learns = torch.ones(3, 2, dtype=torch.bool, device=like.device).tril(-1)
+    rows = rows if size == 1 else loop.join(rows, rows, rows)
+    found = maximise(rows, start, learns.repeat_interleave(size, 0))
+    return [loop.take(found, part) for part in torch.arange(3 * size, device=like.device).split(size)]
 
 
-def _anchored(rows: Scored, model: Noise) -> Tensor:
-    """A first matrix: the labels of the rows that are most typical of each class."""
-    k, prior = rows.scores.shape[2], model.logits(rows.scores).softmax(1)
-    typical = (prior * (prior == prior.amax(1, keepdim=True))).pow_(4).mul_(rows.weights[:, None])
-    rates = noise.transition_from(noise.sum_by_class(typical, rows.labels, k))
-    return torch.lerp(rates, uniform(rates[:, 0, 0] * 0 + _FIRST_RATE, k), _HEDGE)
+def _cautious(fit: Maximum) -> Tensor:
+    """Misfit counts as noise too, and too much noise costs far more than too little. So the rates
+    are lowered by their standard error. Classes that overlap by nature seem to have more noise than
+    the others, so none gets much more than the median of those that have any."""
+    transition, sizes = fit.model.transition, fit.counts.sum(-1)
+    rates = 1 - transition.diagonal(dim1=-2, dim2=-1)
+    usual = quantile(rates, sizes * (rates > _MISFIT_RATE), 0.5)[:, None]
+    factors = (_UNEVEN * usual / positive(rates)).clamp_max(1)
+    factors = factors * (1 - _CAUTION * fit.error).clamp_min(0.1)[:, None]
+    return with_rates(transition * factors[..., None])
 
 
-def choose_noise(rows: Scored, presumed: bool = False) -> tuple[Noise, Tensor]:
-    """The chosen model, and whether it has any noise, as it does if that is ``presumed``.
+def choose_noise(rows: Scored, robust: int, presumed: bool = False) -> Choice:
+    """If noise is ``presumed``, only its form is in question.
 
-    The scores are a softmax's, prototypes' and neighbours'. A softmax learns flips between a pair
-    of classes as if they were signal, so that hypothesis starts from the prototypes.
+    The first score is a softmax's, which learns flips between a pair of classes. So that hypothesis
+    starts from the score at position ``robust``.
     """
     total, k = rows.weights.sum(-1), rows.scores.shape[2]
-    by_softmax, by_prototypes = total.new_tensor(_FIRST_MIXES)[:, None].expand(-1, len(total), -1)
-    none = fit_noise(rows, first_noise(rows, "fixed", by_softmax, uniform(0 * total, k)), 1)
-    none, flat, pairs = _fit_together(
-        rows,
-        none,
-        first_noise(
-            rows, "uniform", 1.5 * none.mix, uniform(torch.full_like(total, _FIRST_RATE), k)
-        ),
-        first_noise(rows, "pairs", by_prototypes, _anchored(rows, none)),
-    )
+    none, flat, pairs = _three_maxima(rows, robust)
+    price = _PAIRS_MARGIN * total * (not presumed) + _PER * k * total.clamp_min(2).log() / 2
+    paired = (pairs.likelihood > flat.likelihood + _PROP * price) & (wrong_share(pairs) > _PAIRS_RATE)
+    best = loop.merge(paired, pairs, flat)
 
-    errors = rows.mean(flat.logits(rows.scores).max(1).indices != rows.labels)
-    wrong, worst = _wrong_shares(rows, flat)
+    guess = best.model.logits(rows.scores).max(1).indices
+    errors = ((guess != rows.labels) * rows.weights).sum(-1) / positive(total)
+    least = (_DOMINANT * errors).clamp(_LEAST_RATE, _MISFIT_RATE)
     # A rare class with a weak signal looks just like noise on the other classes' labels.
-    drastic = worst > 0.5
-    margin = _UNIFORM_MARGIN * (k - 1) + _DRASTIC_MARGIN * drastic.to(worst.dtype)
-    margin = margin.clamp_max(_MOST_MARGIN)
-    least = (_DOMINANT * errors).clamp(_LEAST_RATE, _MISFIT_RATE).masked_fill(drastic, _MISFIT_RATE)
-    is_flat = ((flat.likelihood > none.likelihood + margin) & (wrong > least)) | presumed
+    drastic = (2 * best.counts.diagonal(dim1=-2, dim2=-1) < best.counts.sum(1)).any(-1)
+    enough = ramp(wrong_share(best) / least.masked_fill(drastic, _MISFIT_RATE), 0.75, 1.25)
+    promising = (best.likelihood > none.likelihood + _SCREEN) & (enough > 0)
+    model = best.model._replace(transition=_cautious(best))
+    margin = torch.where(paired, price, min(_UNIFORM_MARGIN * (k - 1), _MOST_MARGIN))
+    return Choice(model, promising | presumed, none.likelihood, best.likelihood.where(~paired, -torch.inf), margin, enough)
 
-    margin = k * total.log() / 2 + _PAIRS_MARGIN * total * (not presumed)
-    is_pairs = pairs.likelihood > flat.likelihood.maximum(none.likelihood) + margin
-    wrong = _wrong_shares(rows, pairs)[0]
-    is_pairs &= (wrong > _PAIRS_RATE) & (wrong < _MOST_WRONG)
-    return loop.merge(is_pairs, pairs, loop.merge(is_flat, flat, none)), is_flat | is_pairs
+
+def belief_in(choice: Choice, likelihood: Tensor) -> Tensor:
+    gain = likelihood.maximum(choice.first) - choice.none - _LO * choice.margin
+    return ((1 - (-gain.relu() / (_HI + _W * choice.margin)).exp()) * choice.enough).nan_to_num(0)

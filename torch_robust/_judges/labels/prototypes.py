@@ -1,105 +1,74 @@
 """Class prototypes: a classifier that wrong labels hardly move.
 
-Rows are whitened by the within-class covariance and set to unit length, and a class's prototype
-is the mean of its trusted rows. Taking one row out of a mean is a closed form, so trust comes from
-scores that leave the row out. The covariance and the others' trust have still seen its label, so
-the scores that a test may rest on come from folds.
+This is linear discriminant analysis with Student's tails. With ``D_c`` a row's squared Mahalanobis
+distance from the mean of the ``n_c`` rows of class ``c``, in ``q`` columns, its score is
+
+    -log(q + D_c / (1 + 1 / n_c))
+
+A softmax learns flips from one class to another as if they were signal. A mean moves only part of
+the way, so the flipped rows still lie nearer to their own. They are trimmed, as in Torrent, and the
+means are taken again.
 """
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._core import loop
-from ..._core.numeric import positive
-from ..._core.rows import Rows
+from ..._core.linalg import factorize
+from ..._core.moments import shares_of, weighted_mean
+from ..._core.numeric import positive, ramp
 from ..._solvers.folds import FOLDS
-from ..._solvers.probe import MANY_COLUMNS
-from . import noise
-from .classes import Classes
+from .noise import class_sizes, of_label, one_hot
 
-_ROUNDS, _STEPS = 3, 3
-
-
-class Cosines(NamedTuple):
-    """A whitening, the calibrated ``(B, k, d)`` prototypes on raw rows, and ``(B, k)`` offsets."""
-
-    basis: Tensor
-    directions: Tensor
-    offsets: Tensor
-
-    def logits(self, rows: Rows) -> Tensor:
-        """For rows that the prototypes have not seen."""
-        lengths = rows.norms(self.basis).clamp_min(1e-6)[:, None]
-        return rows.forward(self.directions).div_(lengths).add_(self.offsets[..., None])
+_TRIMMINGS = 2
+_TRIMMED = 0.4  # a label has no weight if it scores so far under the best, in units of the reach
+_LEAST_TRUST = 0.02  # so that no class loses its mean
+_LEAST_SHRINKAGE = 0.05  # of the covariance, towards the identity
 
 
-class Prototypes(NamedTuple):
-    """``(B, k, n)`` calibrated logits and true-class chances, and the classifier of one fold."""
+def _scores(z: Tensor, labels: Tensor, weights: Tensor, k: int) -> Tensor:
+    """``(B, k, n)``. Each row is left out of its own class's mean."""
+    q, sizes = z.shape[-1], class_sizes(weights, labels, k)
+    means = one_hot(labels, weights, k) @ z / positive(sizes)[..., None]
+    deviations = z - means.gather(1, labels[..., None].expand_as(z))
+    within = (deviations * shares_of(weights)[..., None]).mT @ deviations
+    scarcity = 2 * q / weights.sum(-1, keepdim=True).clamp_min(1)
+    variance = positive(within.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True))
+    factor = factorize(within, variance * scarcity.clamp_min(_LEAST_SHRINKAGE))
+    u, means = factor.whiten(z), factor.whiten(means)
+    squares = means.square().sum(-1, keepdim=True) + u.square().sum(-1)[:, None]
+    distances = squares.baddbmm_(means, u.mT, alpha=-2).clamp_min_(0)
 
-    logits: Tensor
-    truth: Tensor
-    cosines: Cosines
-
-
-def left_out_scores(
-    rows: Rows, basis: Tensor, labels: Tensor, weights: Tensor, trust: Tensor, k: int
-) -> tuple[Tensor, Tensor]:
-    """``(B, k, n)`` cosines with each prototype, scaled so that a row's best is about 1, and the
-    prototypes on that scale."""
-    shards, inverse = rows.shards, 1 / rows.norms(basis).clamp_min(1e-6)
-    sums = rows.adjoint(noise.one_hot(labels, weights * trust * inverse, k)) @ basis.mT
-    directions = sums @ basis
-    products = rows.forward(directions).mul_(inverse[:, None])
-    squares, own = sums.square().sum(-1), weights.clamp_max(1) * trust
-    product = noise.of_label(products, labels)
-    rest = squares.gather(-1, labels) - 2 * own * product + own.square()
-    shortening = positive(squares).rsqrt()[..., None]
-    scores = products.mul_(shortening)
-    scores.scatter_(1, labels[:, None], ((product - own) * rest.clamp_min(1e-3).rsqrt())[:, None])
-    reach = shards.sum((scores.amax(1) - scores.mean(1)) * weights) / shards.sum(weights)
-    reach = reach.clamp_min(1e-6)[:, None, None]
-    return scores.div_(reach), directions * shortening / reach
+    own = sizes.gather(-1, labels)
+    others = (own - weights.clamp_max(1)).clamp_min(_LEAST_TRUST)
+    left_out = of_label(distances, labels) * own.square() / (others * (others + 1))
+    distances = distances.div_(1 + 1 / sizes.clamp_min(1)[..., None])
+    left_out = torch.where(others < 1, of_label(distances, labels), left_out)
+    scores = distances.scatter_(1, labels[:, None], left_out[:, None]).add_(q).log_().neg_()
+    return torch.where(sizes[..., None] > 0, scores, scores.amin(1, keepdim=True))
 
 
-def _fit(classes: Classes) -> Prototypes:
-    """Alternate scoring the rows and estimating the noise."""
-    labels, weights, k = classes.labels, classes.weights, classes.k
-    calibration = noise.first_guess(noise.class_sizes(weights, labels, k), sharpness=k**0.25 * 3)
+def _trimmed_scores(z: Tensor, labels: Tensor, weights: Tensor, k: int) -> Tensor:
+    """Scores below each row's best, in units of the *reach*: the usual lead of the best over the
+    mean."""
     trust = torch.ones_like(weights)
-    # Flips between two classes shorten the line through their means; only many columns turn it.
-    for index in range(_ROUNDS if k > 2 or classes.z.shape[-1] >= MANY_COLUMNS else 1):
-        if index < _ROUNDS - 1:
-            covariance = (
-                classes.within(classes.members(weights * trust)) if index else classes.covariance
-            )
-            root = classes.factor(covariance).root
-        scores, directions = left_out_scores(classes.rows, root, labels, weights, trust, k)
-        calibration = noise.calibrate(scores, labels, weights, calibration, _STEPS)
-        truth = noise.posterior(calibration.logits(scores), labels, calibration.transition)
-        trust = noise.of_label(truth, labels)
-    cosines = Cosines(root, directions * calibration.sharpness[:, None, None], calibration.offsets)
-    return Prototypes(calibration.logits(scores), truth, cosines)
+    for _ in range(_TRIMMINGS + 1):
+        scores = _scores(z, labels, weights * trust, k)
+        scores = scores - scores.amax(1, keepdim=True)
+        scores = scores / positive(-weighted_mean(scores.mean(1), weights))[..., None]
+        trust = ramp(of_label(scores, labels), -_TRIMMED, 0).clamp_min(_LEAST_TRUST)
+    return scores
 
 
-def held_out_prototypes(classes: Classes, folds: Tensor) -> Prototypes:
-    """Each row's logits and chances under the prototypes of the other folds."""
-    (size, n, d), result = classes.z.shape, None
-    for some in loop.pieces(FOLDS, size * n * max(d, classes.k), folds.device):
-        fold, count = some[:, None, None], len(some)
-        z, labels = (v.expand(count, *v.shape).flatten(0, 1) for v in (classes.z, classes.labels))
-        fitted = _fit(
-            Classes(z, labels, (classes.weights * (folds != fold)).flatten(0, 1), classes.k)
-        )
+def prototype_scores(z: Tensor, labels: Tensor, weights: Tensor, folds: Tensor, k: int) -> Tensor:
+    """Each of the ``(B, n, q)`` rows' ``(B, k, n)`` scores, by the prototypes of the other folds."""
+    (size, n, q), scores = z.shape, z.new_zeros(())
+    for some in loop.pieces(FOLDS, size * n * max(q, k), z.device):
+        fold = some[:, None, None]
+        repeated = (part.expand(len(some), *part.shape).flatten(0, 1) for part in (z, labels))
+        fitted = _trimmed_scores(*repeated, (weights * (folds != fold)).flatten(0, 1), k)
         inside = (folds % FOLDS == fold)[:, :, None]
-        logits, truth = (
-            torch.where(inside, v.unflatten(0, (count, -1)), 0).sum(0) for v in fitted[:2]
-        )
-        if result is not None:
-            logits, truth = logits.add_(result.logits), truth.add_(result.truth)
-        result = Prototypes(logits, truth, Cosines(*(part[-size:] for part in fitted.cosines)))
-    assert result is not None
-    return result
+        scores = scores + (fitted.unflatten(0, (len(some), -1)) * inside).sum(0)
+    return scores

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._core.linalg import factorize
 from ..._core.numeric import signs, uniform
-from ..labels.classes import standard_of
+from ..poison.classes import standard_of
 
 MOST_FEATURES = 256  # so a row takes 1 kB
 _ROWS, _ROWS_PER_CLASS = 4000, 12  # of a subsample

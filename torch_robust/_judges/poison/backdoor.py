@@ -19,7 +19,7 @@ from torch import Tensor
 from ..._core.moments import mean_and_variance
 from ..._core.numeric import positive, signs, unit
 from ..._core.select import quantile
-from ..labels.classes import Classes
+from .classes import Classes
 from ..labels.noise import class_sizes, of_label, sum_by_class
 
 # Separations: the gap between two sides' means, over the sum of their spreads.

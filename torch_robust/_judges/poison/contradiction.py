@@ -6,7 +6,7 @@ its class, and the second costs the other rows little to keep.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,149 +14,116 @@ from torch import Tensor
 from ..._core import loop
 from ..._core.numeric import positive
 from ..._core.problem import Problem
+from ..._ops.softmax import Labels, logits_of
 from ..._solvers import probe
 from ..._solvers.least_squares import column_variances
-from ..._solvers.softmax import Labels, logits_of
-from ..labels import noise
-from ..labels.noise import labels_of
-from .search import STARK, Candidates, Scene, is_costly, with_poison
+from ..labels.noise import class_sizes, labels_of, of_label, one_hot, sum_by_class
+from .search import Poison, Search, add_poison, per_row
 
-_TOLERANCE, _STEPS = 1e-4, 30  # of the fits
-_FLIPS = 0.05  # share of wrong labels that the fit of the rest allows for
+_COLUMNS_PER_PRECISION = 20  # the penalty grows with the columns, so that no group is fitted free
 _EXCESS, _WRONG = 0.15, 0.4  # shares of a group: beyond the prediction, and against it
+_STARK = 10.0  # isolation that natural groups hardly reach, unless they are copies
 _MOST_OF_CLASS, _ALL_OF_CLASS = 0.4, 0.9  # shares that a group must be under; the second if stark
-_SPILL = 0.4  # of the product of its clean and poisoned shares, expected outside a gapless group
-_CLASSES_AT_A_TIME = 64
+_PURE = 0.95  # share with one label; a class that has lost rows to flips is not so pure
+_COST = 0.7  # over the squared isolation: 3% of the other rows' loss at 5, and 0.7% at 10
 _LEAST_LOSS = 0.1  # nats per row, since any change is a large share of a separable fit's loss
+_FLIPS = 0.05  # share of wrong labels that the rest is taken to have, when single rows are judged
+
+
+class Regions(Protocol):
+    """Places in the features. Slot 0 is everywhere else, and a slot of isolation 0 is empty."""
+
+    @property
+    def isolation(self) -> Tensor:
+        """``(B, G)``."""
+
+    @property
+    def spill(self) -> float:
+        """How much of a group's poison is expected outside it."""
+
+    def slot_of(self, x: Tensor) -> Tensor:
+        """``(B, n)``, for ``(B, n, p)`` rows."""
+
+
+class Candidates(NamedTuple):
+    """Regions to judge, and the ``(B, k, p)`` :func:`stiff_fit` of all rows."""
+
+    search: Search
+    regions: Regions
+    theta: Tensor
+
+    def take(self, problems: Tensor) -> Candidates:
+        regions = loop.take(self.regions, problems)  # type: ignore[type-var]
+        return Candidates(self.search.take(problems), regions, self.theta[problems])
 
 
 def stiff_fit(
-    scene: Scene, weights: Tensor, theta: Tensor | None = None, flips: float = 0.0
+    sample: Problem, k: int, weights: Tensor, theta: Tensor | None = None, flips: float = 0.0
 ) -> Tensor:
-    """A softmax whose penalty grows with the columns, so that it cannot fit a group for free."""
-    sample, chances = scene.sample, scene.targets
-    labels = Labels(chances.lerp(1 - chances, flips), weights[:, None], flips > 0)
-    ridge = column_variances(sample, sample.weights).mul_(1 + sample.d / 20)
-    theta = probe.constant_probe(sample, labels) if theta is None else theta
-    return probe.fit_probes(sample, labels, ridge, None, theta, _TOLERANCE, _STEPS).theta
+    """A softmax of the rows with these ``weights``, which allows for a share of ``flips``."""
+    given = one_hot(labels_of(sample, k), torch.ones_like(weights), k)
+    labels = Labels(given.lerp(1 - given, flips), weights[:, None], flips > 0)
+    ridge = column_variances(sample, sample.weights) * (1 + sample.d / _COLUMNS_PER_PRECISION)
+    return probe.fit_probes(sample, labels, ridge, None, theta).theta
 
 
 def log_chances(problem: Problem, theta: Tensor) -> Tensor:
-    return logits_of(problem, theta, theta.shape[1])[:, 0].log_softmax(1).clamp_min_(-60)
+    return logits_of(problem, theta, theta.shape[1])[:, 0].log_softmax(1).clamp_min(-60)
 
 
-def _log_chance_of(problem: Problem, theta: Tensor, labels: Tensor) -> Tensor:
-    """Each row's log-chance of its own label. Many classes go a few at a time, to save memory."""
-    if theta.shape[1] <= _CLASSES_AT_A_TIME:
-        return noise.of_label(log_chances(problem, theta), labels)
-    own, totals = torch.zeros_like(problem.weights), []
-    for number, some in enumerate(theta.split(_CLASSES_AT_A_TIME, 1)):
-        logits, places = problem.rows.forward(some), labels - number * _CLASSES_AT_A_TIME
-        own = own.where(places < 0, noise.of_label(logits, places.clamp(0, some.shape[1] - 1)))
-        totals.append(logits.logsumexp(1))
-    return own - torch.stack(totals).logsumexp(0)
+def remove_contradicted(candidates: Candidates, old: Poison) -> Poison:
+    """Hold out all groups, and fit the rest. A group of ``m`` rows is poison if
 
+    - its labels exceed their predicted counts by over ``EXCESS m + sqrt(m)`` in all, and over
+      ``WRONG m`` of them are not the predicted class,
+    - it is not most of a class, and
+    - putting it back raises the other rows' loss by the share ``(COST + (10 m / n)^2) / isolation^2``.
 
-class _HeldOut(NamedTuple):
-    """The candidates, and the fit of the rows outside them."""
-
-    found: Candidates
-    theta: Tensor
-
-
-class _Excess(NamedTuple):
-    """Whether the ``(B, S)`` groups are contradicted, and their ``(B, S, k)`` poisoned shares."""
-
-    contradicted: Tensor
-    shares: Tensor
-
-
-def _excess(scene: Scene, members: Tensor, theta: Tensor) -> _Excess:
-    """A group is contradicted if it has far more of some label than the fit predicts."""
-    given, chances = scene.targets, log_chances(scene.sample, theta).exp_()
-    size, excess = positive(members.sum(-1)), members @ (given - chances).mT
-    wrong = (members @ (noise.of_label(given, chances.argmax(1)) == 0).to(size)[..., None])[..., 0]
-    contradicted = (excess.relu().sum(-1) > _EXCESS * size + size.sqrt()) & (wrong > _WRONG * size)
-    return _Excess(contradicted, (excess / positive(members @ (1 - chances).mT)).clamp(0, 0.999))
-
-
-def _costs(scene: Scene, kept: Tensor, members: Tensor, theta: Tensor) -> Tensor:
-    """The ``(B, S)`` shares by which the groups raise the loss of the ``kept`` rows.
-
-    The whole rise is divided in proportion to each group's pull along the fit's shift.
+    The rise is divided among the groups by their pulls along the fit's shift. Stark groups answer
+    for each other, or poison could be split into harmless pieces. The rows that go are those whose
+    label is more likely the poison's than the model's.
     """
-    theta = stiff_fit(scene, kept, theta)
-    before = log_chances(scene.sample, theta)
-    after = log_chances(scene.sample, stiff_fit(scene, kept + members.amax(1), theta))
-    losses = [-((logs * scene.targets).sum(1) * kept).sum(-1, True) for logs in (before, after)]
-    pulls = ((after - before) * (scene.targets - after.exp())).sum(1)
-    pulls = (members @ pulls[..., None])[..., 0].relu()
+    search, regions, theta = candidates
+    sample, isolation, k = search.sample, regions.isolation, theta.shape[1]
+    labels, slot = labels_of(sample, k), regions.slot_of(sample.rows.operand())
+    given, weights = one_hot(labels, torch.ones_like(sample.weights), k), sample.weights
+
+    def by_group(values: Tensor) -> Tensor:
+        """The ``(B, q, G)`` weighted sums of ``(B, q, n)`` values."""
+        return sum_by_class(values * weights[:, None], slot, isolation.shape[1])
+
+    counts, stark = by_group(given), isolation > _STARK
+    size, (largest, label) = counts.sum(1), counts.max(1)
+    most = torch.where(stark & (largest > _PURE * size), _ALL_OF_CLASS, _MOST_OF_CLASS)
+    suspect = (isolation > 0) & (largest < most * class_sizes(weights, labels, k).gather(-1, label))
+    rest = theta
+    for _ in range(2):  # the groups that were cleared may then speak for the others
+        rest = stiff_fit(sample, k, weights * ~suspect.gather(-1, slot), rest)
+        before = log_chances(sample, rest)
+        excess = counts - by_group(before.exp())
+        wrong = by_group((before.max(1).indices != labels)[:, None])[:, 0]
+        suspect &= (excess.relu().sum(1) > _EXCESS * size + size.sqrt()) & (wrong > _WRONG * size)
+        if not bool(suspect.any()):
+            return old
+
+    kept, after = weights * ~suspect.gather(-1, slot), log_chances(sample, theta)
+    losses = [-(of_label(logs, labels) * kept).sum(-1, keepdim=True) for logs in (before, after)]
     rise = (losses[1] - losses[0]) / (losses[0] + _LEAST_LOSS * kept.sum(-1, keepdim=True))
-    return rise * pulls / positive(pulls.sum(-1, keepdim=True))
+    pulls = by_group(((after - before) * (given - after.exp())).sum(1, True))[:, 0].relu() * suspect
+    cost = rise * pulls / positive(pulls.sum(-1, keepdim=True))
+    cost = torch.where(stark, (cost * stark).sum(-1, keepdim=True), cost)
+    needed = _COST + (10 * size / sample.total[:, None]).square()
+    poison = suspect & (cost * isolation.clamp_max(2 * _STARK).square() > needed)
 
+    rest = stiff_fit(sample, k, kept, rest, _FLIPS)
+    expected = by_group(log_chances(sample, rest).exp())
+    shares = ((counts - expected) / positive(size[:, None] - expected)).clamp(0, 0.999)
+    shares = shares * poison[:, None]
+    shares[..., 0] = regions.spill * (shares * (1 - shares)).amax(-1)
 
-class _Priced(NamedTuple):
-    """The same, and which of the ``(B, S)`` groups are costly."""
+    def rule(problem: Problem) -> Tensor:
+        labels, slot = labels_of(problem, k), per_row(problem, regions.slot_of)
+        share = shares.flatten(1).gather(-1, labels * isolation.shape[1] + slot)
+        return share.logit() > of_label(log_chances(problem, rest), labels)
 
-    found: Candidates
-    theta: Tensor
-    costly: Tensor
-
-
-def _members_and_rest(scene: Scene, found: Candidates) -> tuple[Tensor, Tensor]:
-    members = found.groups.members * found.held[..., None]
-    return members, scene.sample.weights - members.amax(1)
-
-
-def _remove_costly(scene: Scene, state: _HeldOut) -> _HeldOut:
-    """Remove those of the contradicted groups that are costly."""
-    found, theta = state
-    members, rest = _members_and_rest(scene, found)
-    costly = is_costly(scene, found.groups, found.held, _costs(scene, rest, members, theta))
-    removed = loop.revise(costly.any(-1), _remove, scene, _Priced(found, theta, costly))
-    return state._replace(found=removed.found)
-
-
-def _remove(scene: Scene, state: _Priced) -> _Priced:
-    (found, theta, poison), k = state, scene.targets.shape[1]
-    members, rest = _members_and_rest(scene, found)
-    theta = stiff_fit(scene, rest, theta, _FLIPS)
-    shares = _excess(scene, members, theta).shares * poison[..., None]
-    spill = _SPILL * found.groups.gapless[..., None].to(shares.dtype)
-
-    def more_likely_poison(problem: Problem, inside: Tensor, slots: Tensor) -> Tensor:
-        labels, slots = labels_of(problem, k), slots[..., None]
-        share = shares.gather(1, slots.expand(-1, -1, k)).gather(
-            -1, labels[:, None].expand_as(inside)
-        )
-        share = torch.where(inside, share, spill.gather(1, slots) * share * (1 - share)).amax(1)
-        return share.logit() > _log_chance_of(problem, theta, labels)
-
-    return state._replace(found=with_poison(scene, found, poison, more_likely_poison))
-
-
-def _without(scene: Scene, found: Candidates, theta: Tensor | None) -> _HeldOut:
-    """Fit the other rows, and clear the groups that they do not contradict."""
-    members, rest = _members_and_rest(scene, found)
-    theta = stiff_fit(scene, rest, theta)
-    held = found.held & _excess(scene, members, theta).contradicted
-    return _HeldOut(found._replace(held=held), theta)
-
-
-def _hold_out(scene: Scene, found: Candidates) -> Candidates:
-    def second_test(scene: Scene, held_out: _HeldOut) -> _HeldOut:
-        """The groups that were cleared may now speak for the others."""
-        return _remove_costly(scene, _without(scene, *held_out))
-
-    held_out = _without(scene, found, None)
-    return loop.revise(held_out.found.held.any(-1), second_test, scene, held_out).found
-
-
-def remove_contradicted(scene: Scene, found: Candidates) -> Candidates:
-    """Judge the groups that are neither a class nor, unless starkly isolated, a large part."""
-    sizes = (scene.targets * scene.sample.weights[:, None]).sum(-1)[:, None]
-    counts = found.groups.members @ scene.targets.mT
-    part = (counts / positive(sizes)).gather(-1, counts.argmax(-1, keepdim=True))[..., 0]
-    most = torch.where(found.groups.isolation > STARK, _ALL_OF_CLASS, _MOST_OF_CLASS)
-    held = found.held & (part < most.to(part.dtype))
-    return loop.revise(held.any(-1), _hold_out, scene, found._replace(held=held))
+    return add_poison(search, old, rule(sample) & (weights > 0), rule)

@@ -1,31 +1,68 @@
-"""The search for poison among class labels."""
+"""Poison among class labels: clusters and outskirts, and for two classes a crowded half-space."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
+from torch import Tensor
 
 from ..._core import loop
 from ..._core.problem import Problem
 from ..._ops.columns import Columns
-from ..labels import noise
-from .contradiction import remove_contradicted
+from ..._ops.groups import Groups
+from ..._solvers.folds import cells_of
+from .contradiction import Candidates, remove_contradicted, stiff_fit
 from .overlap import remove_overlapping
-from .search import Candidates, Poison, Scene, find_poison
+from .search import APART, Poison, Round, find_poison
 
-_ROWS_PER_COLUMN = 10  # with fewer, some half-space is always contradicted
-_FRINGE = 0.75  # of a group's gap; one far label that is missed bends a fit, and shows no noise
+_HABIT = 20  # distinct rows with as many copies, from which those are the data's habit
 
 
-def _judge(scene: Scene, found: Candidates) -> Candidates:
-    tried = remove_contradicted(scene, found)
-    if scene.targets.shape[1] > 2:
-        return tried
-    unchanged = (tried.poison.of_sample == found.poison.of_sample).all(-1)
-    enough = scene.sample.total >= _ROWS_PER_COLUMN * scene.sample.p
-    return loop.revise(unchanged & enough, remove_overlapping, scene, tried)
+class _Places(NamedTuple):
+    """Slot 1 is the outskirts, and the clusters follow."""
+
+    groups: Groups
+
+    @property
+    def isolation(self) -> Tensor:
+        outskirts = self.groups.edge.isfinite().to(self.groups.edge.dtype)[:, None] * APART
+        return torch.cat([outskirts * 0, outskirts, self.groups.isolation], 1)
+
+    @property
+    def spill(self) -> float:
+        return 0.0
+
+    def slot_of(self, x: Tensor) -> Tensor:
+        cluster = self.groups.cluster_of(x)
+        outside = cluster == self.groups.isolation.shape[1]
+        return torch.where(outside, self.groups.is_outer(x).long(), cluster + 2)
+
+
+def _without_habitual_copies(sample: Problem) -> Problem:
+    """Weights, or upsampling, repeat many rows alike. Such copies are no cluster."""
+    masses = torch.zeros_like(sample.weights)
+    cell = cells_of(sample).index
+    masses = masses.scatter_add(-1, cell, sample.weights)
+    habit = masses.topk(min(_HABIT, sample.n)).values[:, -1:]
+    return sample.with_weights(sample.weights / masses.gather(-1, cell).minimum(habit).clamp_min(1))
 
 
 def poisoned_labels(problem: Problem, sample: Problem, columns: Columns, k: int) -> Poison:
     """Search ``problem``, with ``k`` classes, through an in-memory ``sample`` of it."""
-    given = noise.one_hot(noise.labels_of(sample, k), torch.ones_like(sample.weights), k)
-    return find_poison(problem, sample, columns, given, _judge, _FRINGE)
+
+    def judge_groups(current: Round, old: Poison) -> Poison:
+        theta = stiff_fit(current.search.sample, k, current.search.sample.weights)
+        return remove_contradicted(Candidates(current.search, _Places(current.groups), theta), old)
+
+    def judge(current: Round, old: Poison) -> Poison:
+        apart = _Places(current.groups).isolation.amax(-1) >= APART
+        new = loop.revise(apart, judge_groups, current, old)
+        if k > 2:
+            return new
+        return remove_overlapping(current, new, (new.of_sample == old.of_sample).all(-1))
+
+    def emphasis(sample: Problem) -> Tensor:
+        return torch.ones_like(sample.weights)
+
+    return find_poison(problem, _without_habitual_copies(sample), columns, emphasis, judge)

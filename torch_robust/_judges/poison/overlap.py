@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,30 +9,46 @@ from torch import Tensor
 
 from ..._core import loop
 from ..._core.moments import weighted_mean
-from ..._core.numeric import pick, unit
-from ..._core.select import quantile
-from ..bends import bend_of, bends_for
-from .contradiction import log_chances, remove_contradicted, stiff_fit
-from .groups import MINORITY, Groups, Regions
-from .search import Candidates, Poison, Scene
+from ..._core.numeric import pick, positive
+from ..._core.select import quantile, quantiles
+from ..labels.noise import labels_of, one_hot
+from ..labels.vicinity import vicinity_of
+from .contradiction import Candidates, log_chances, remove_contradicted, stiff_fit
+from .search import Poison, Round
 
-_ISOLATION = 5.5  # that a group is credited with if only its labels set it apart
-_SIGNIFICANT = 4.0  # standard errors of a half-space's excess
+_EDGES = (0.52, 0.6, 0.7, 0.8, 0.88)  # quantiles at which a half-space may begin
+_STEPS = 3  # that move its direction to the mean of one class's rows beyond the last of those
+_SIGNIFICANT = 4.0  # standard errors of its excess, and of the neighbours' gain
 _LOPSIDED = 1.2  # times the rows as far out on the other side
-_BENT = 0.04  # share of the residuals' variance that smooth functions explain
-_CORE = 0.12  # share of the rows whose mean gives its direction
+_ISOLATION = 5.5  # that a group is credited with if only its labels set it apart
+_ROWS_PER_COLUMN = 10  # with fewer, some half-space is always contradicted
 
 
-def _bends(scene: Scene, poison: Poison) -> Tensor:
-    """Whether the labels are still far from a linear model without the ``poison``."""
-    rest = scene.sample.with_weights(scene.sample.weights * ~poison.of_sample)
-    theta = stiff_fit(scene, rest.weights)
-    residuals = replace(
-        rest, y=(scene.targets - log_chances(rest, theta).exp_())[:, 1:], offset=None
-    )
-    bends = bends_for(rest, scene.columns, theta.diff(dim=1))
-    bend = bend_of(residuals, scene.columns, bends, rest.zeros())
-    return weighted_mean(bend[:, 0].square(), rest.weights)[:, 0] > _BENT
+class _HalfSpace(NamedTuple):
+    """The rows whose product with the ``(B, d)`` direction is over the ``(B, 1)`` edge."""
+
+    direction: Tensor
+    edge: Tensor
+    isolation: Tensor
+
+    @property
+    def spill(self) -> float:
+        return 0.4
+
+    def slot_of(self, x: Tensor) -> Tensor:
+        depth = self.direction[:, None] @ x[..., : self.direction.shape[1]].mT
+        return (depth[:, 0] > self.edge).long()
+
+
+def _is_bent(candidates: Candidates, poison: Poison) -> Tensor:
+    """Whether, without the ``poison``, neighbours still know something that a linear model does
+    not. This is the score test for adding their votes to it."""
+    sample = candidates.search.sample
+    rest = sample.with_weights(sample.weights * ~poison.of_sample)
+    p = log_chances(rest, stiff_fit(rest, 2, rest.weights, candidates.theta))[:, 1].exp()
+    novel = vicinity_of(rest, candidates.search.columns, 2).votes[:, 1] - p
+    terms = novel * (labels_of(rest, 2) - p)
+    return (terms * rest.weights).sum(-1) > _SIGNIFICANT * (terms**2 * rest.weights).sum(-1).sqrt()
 
 
 class _Outcomes(NamedTuple):
@@ -41,42 +56,41 @@ class _Outcomes(NamedTuple):
     new: Poison
 
 
-def remove_overlapping(scene: Scene, found: Candidates) -> Candidates:
-    """Of two classes, try the crowded half-space whose labels the plain fit explains least.
+def _unless_bent(candidates: Candidates, both: _Outcomes) -> _Outcomes:
+    return both._replace(new=loop.merge(_is_bent(candidates, both.new), both.old, both.new))
 
-    Poison that lies among the clean rows leaves no gap, but it leads the gradients' variance.
+
+def remove_overlapping(current: Round, old: Poison, allowed: Tensor) -> Poison:
+    """For each class, try a crowded half-space where the plain fit explains its labels least.
+
+    The first direction is the mean of the rows, weighted by the sizes of their residuals, since
+    poison pulls on the fit as far as it is not yet fitted.
     """
-    rows, weights, given = scene.rows, scene.sample.weights[:, None], scene.targets
-    chances = log_chances(scene.sample, stiff_fit(scene, scene.sample.weights)).exp_()
-    top = found.suspects.directions[:, :1]
-    directions, own = torch.cat([top, top, -top, -top], 1), given.repeat(1, 2, 1)
-    for _ in range(3):
-        depth = -rows.forward(directions)
-        edge = quantile(depth, weights, _CORE)[..., None]
-        directions = unit(rows.adjoint((depth <= edge) * own * weights))
-    depth = rows.forward(-directions)
-    ordered, order = depth.sort()
-    excess = (given - chances).repeat(1, 2, 1)
-    terms = (excess, chances.prod(1, keepdim=True), 1 / scene.sample.total[:, None, None])
-    excess, variance, shares = (
-        (t * weights).expand_as(depth).gather(-1, order).cumsum(-1) for t in terms
-    )
-    scores, last = (excess / (variance + 1).sqrt() * (shares < MINORITY)).max(-1, keepdim=True)
-    edge = ordered.gather(-1, last.maximum((shares < _CORE).sum(-1, keepdim=True)))
-    middle = ordered.gather(-1, (shares < 0.5).sum(-1, keepdim=True))
-    members, mirrored = (depth <= edge) * weights, (depth >= 2 * middle - edge) * weights
-    # Poison adds rows to its side. A boundary that bends back only relabels them, and the clean
-    # rows that poison has turned the fit against may be explained even less than it is.
-    lopsided = members.sum(-1) > _LOPSIDED * mirrored.sum(-1)
-    score, best = (scores[..., 0] * lopsided).max(-1)
-    direction, edge, members = (pick(v, best)[:, None] for v in (directions, edge[..., 0], members))
-    isolation, held = torch.full_like(edge, _ISOLATION), score[:, None] > _SIGNIFICANT
-    groups = Groups(Regions(direction, edge * 0, edge), members, isolation, gapless=isolation > 0)
-    tried = remove_contradicted(scene, found._replace(groups=groups, held=held))
-    changed = (tried.poison.of_sample != found.poison.of_sample).any(-1)
+    (search, groups), sample = current, current.search.sample
+    z, weights = groups.standardize(sample.rows.operand()), sample.weights[:, None]
+    theta = stiff_fit(sample, 2, sample.weights)
+    given, chances = one_hot(labels_of(sample, 2), sample.weights, 2), log_chances(sample, theta).exp()
+    residuals = given - weights * chances
+    directions = residuals.abs() @ z
+    for _ in range(_STEPS):
+        depth = directions @ z.mT
+        directions = (given * (depth >= quantile(depth, weights, _EDGES[-1])[..., None])) @ z
+    depth = directions @ z.mT
+    middle, edges = quantiles(depth, weights, (0.5, *_EDGES))[..., None].split([1, len(_EDGES)], 2)
+    inside, opposite = ((side[:, :, None] > edges).to(z) for side in (depth, 2 * middle[..., 0] - depth))
+    terms = torch.broadcast_tensors(residuals, weights * chances.prod(1, keepdim=True), weights)
+    excess, variance, size = (inside @ torch.stack(terms, -1)).unbind(-1)
+    # Poison adds rows to its side. A boundary that bends back only relabels them.
+    lopsided = size > _LOPSIDED * (opposite @ weights[..., None])[..., 0]
+    score, best = (excess / (variance + 1).sqrt() * lopsided).flatten(1).max(-1)
 
-    def unless_bent(scene: Scene, both: _Outcomes) -> _Outcomes:
-        return both._replace(new=loop.merge(_bends(scene, both.new), both.old, both.new))
-
-    outcomes = loop.revise(changed, unless_bent, scene, _Outcomes(found.poison, tried.poison))
-    return found._replace(poison=outcomes.new)
+    direction = pick(directions, best // len(_EDGES)) / positive(groups.scale)
+    edge = pick(edges.flatten(1, 2), best) + (direction * groups.mean).sum(-1, keepdim=True)
+    region = _HalfSpace(direction, edge, torch.cat([edge * 0, edge * 0 + _ISOLATION], 1))
+    candidates = Candidates(search, region, theta)
+    suspect = allowed & (score > _SIGNIFICANT) & (sample.total >= _ROWS_PER_COLUMN * sample.p)
+    new = loop.revise(suspect, remove_contradicted, candidates, old)
+    if new is old:
+        return old
+    changed = (new.of_sample != old.of_sample).any(-1)
+    return loop.revise(changed, _unless_bent, candidates, _Outcomes(old, new)).new

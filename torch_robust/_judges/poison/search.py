@@ -1,14 +1,13 @@
-"""The search for poison: groups that stand apart in the features, and that the rest contradict.
+"""The search for poison, for every loss.
 
-FastCovFilter names suspects, and groups are grown from those. A judge of the loss holds the groups
-out, and says which of them the other rows contradict. Those go, and the search begins again, since
-one group can hide another.
+Groups are found in the features alone. A judge of the loss holds them out, and says which of them
+the other rows contradict. Those that go may have hidden others, so the search then begins again,
+until it finds nothing. ``docs/poison.md`` gives the whole account.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,62 +15,11 @@ from torch import Tensor
 
 from ..._core import loop
 from ..._core.problem import Problem
-from ..._core.rows import Rows
-from ..._core.sparse import standardized
 from ..._ops.columns import Columns
-from ..._solvers.folds import cells_of
-from .groups import LEAST_SHARE, MINORITY, Cloud, Groups, Regions, distinct, grow
-from .suspects import Suspects, filter_rows
+from ..._ops.groups import Groups, find_groups
 
-_ISOLATED, _PER_SHARE = 3.0, 6.0  # least isolation, and more for a larger share of the rows
-STARK = 10.0  # isolation that natural groups hardly reach, unless they are copies
-_COST = 0.7  # over the squared isolation: 8% of the other rows' loss at 3, and 0.7% at 10
-_WORTHWHILE = 0.01  # cost of all groups together
-_TIGHT = 0.8  # under a fifth of all rows' variance
-_LARGE = 0.1  # share of the rows
-_AT_A_TIME = 4
-_HABIT = 20  # distinct rows with as many copies, from which those are the data's habit
-
-
-class Scene(NamedTuple):
-    """The rows of a search.
-
-    Attributes:
-        sample: in memory, with weight 0 for the poison so far.
-        columns: of the sample.
-        rows: its features less ``centre``, over ``scale``.
-        squares: ``(B, n)`` squared lengths of those.
-        centre: ``(B, 1, d)``.
-        scale: ``(B, 1, d)``.
-        targets: ``(B, k, n)`` for least squares.
-        copies: ``(B, n)`` weight that counts as one observation.
-        whole: all rows, if the sample has fewer.
-    """
-
-    sample: Problem
-    columns: Columns
-    rows: Rows
-    squares: Tensor
-    centre: Tensor
-    scale: Tensor
-    targets: Tensor
-    copies: Tensor
-    whole: Problem | None
-
-    def take(self, problems: Tensor) -> Scene:
-        whole = None if self.whole is None else self.whole.take(problems)
-        squares, centre, scale, targets, copies = (part[problems] for part in self[3:8])
-        sample, columns = self.sample.take(problems), loop.take(self.columns, problems)
-        rows = self.rows.take(problems)
-        return Scene(sample, columns, rows, squares, centre, scale, targets, copies, whole)
-
-    def inside(self, regions: Regions, problem: Problem) -> Tensor:
-        """``(B, S, n)`` bool, for rows beyond the sample."""
-        slopes = regions.centre / self.scale
-        products = problem.rows.forward(torch.nn.functional.pad(slopes, (0, int(problem.bias))))
-        squares = problem.rows.scaled_squares(1 / self.scale, self.centre)
-        depth = regions.depth(products.sub_(slopes @ self.centre.mT), squares)
-        return depth <= regions.edge[..., None]
+APART = 5.0  # isolation from which a cluster is judged; a lesser one is only held out
+_MOST_ROUNDS = 20  # a guard only; a round that removes nothing is the last
 
 
 class Poison(NamedTuple):
@@ -81,103 +29,69 @@ class Poison(NamedTuple):
     of_whole: Tensor
 
 
-class Candidates(NamedTuple):
-    """Groups, the ``(B, S)`` ones that are to be judged, the suspects, and the poison so far."""
+class Search(NamedTuple):
+    """The sample, all rows if they are more, and the sample's columns."""
 
+    sample: Problem
+    whole: Problem | None
+    columns: Columns
+
+    def take(self, problems: Tensor) -> Search:
+        whole = None if self.whole is None else self.whole.take(problems)
+        return Search(self.sample.take(problems), whole, loop.take(self.columns, problems))
+
+
+class Round(NamedTuple):
+    """A search in whose sample the poison so far has weight 0, and that sample's groups."""
+
+    search: Search
     groups: Groups
-    held: Tensor
-    suspects: Suspects
-    poison: Poison
+
+    def take(self, problems: Tensor) -> Round:
+        return Round(self.search.take(problems), loop.take(self.groups, problems))
 
 
-Judge = Callable[[Scene, Candidates], Candidates]
-# From a problem, whether its rows are inside some regions, and those regions' ``(B, s)`` slots.
-Rule = Callable[[Problem, Tensor, Tensor], Tensor]
+def per_row(problem: Problem, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """``(B, n)`` integers, from a function of each block of the features, which may be streamed."""
+    return problem.rows.per_row(lambda x: function(x)[:, None].to(x.dtype), 1)[:, 0].long()
 
 
-def is_costly(scene: Scene, groups: Groups, contradicted: Tensor, cost: Tensor) -> Tensor:
-    """Which ``contradicted`` groups are worth removing, if each raises the other rows' loss by the
-    share ``cost``.
-
-    Natural groups are seldom isolated, so the less a group is, the more harm it has to do. A large
-    one has to do more still, as two populations never quite share a model. Stark and tight groups
-    answer for each other, or poison could be split into harmless pieces.
-    """
-    share, stark = groups.members.sum(-1) / scene.sample.total[:, None], groups.isolation > STARK
-    stark &= contradicted & (groups.regions.tightness > _TIGHT)
-    together = torch.where(stark, cost, 0).sum(-1, keepdim=True)
-    harm = torch.where(stark, cost.maximum(together), cost)
-    needed = (_COST + (share / _LARGE).square()) / groups.isolation.clamp_max(2 * STARK).square()
-    costly = contradicted & (harm > needed)
-    return costly & (torch.where(costly, cost, 0).sum(-1, keepdim=True) > _WORTHWHILE)
-
-
-def with_poison(scene: Scene, found: Candidates, costly: Tensor, rule: Rule) -> Candidates:
-    """Add the rows of the ``costly`` groups that ``rule`` picks.
-
-    Beyond the sample the groups go a few at a time, as each takes several numbers a row.
-    """
-    slots, old = torch.arange(costly.shape[1], device=costly.device), found.poison
-    new = rule(scene.sample, found.groups.members > 0, slots.expand_as(costly))
-    if scene.whole is None:
-        return found._replace(poison=Poison(old.of_sample | new, old.of_whole | new))
-    of_whole, order = old.of_whole, (~costly).to(torch.uint8).argsort(stable=True)
-    problems = torch.arange(len(costly), device=costly.device)[:, None]
-    for start in range(0, int(costly.sum(-1).amax()), _AT_A_TIME):
-        some = order[:, start : start + _AT_A_TIME]
-        regions = Regions(*(part[problems, some] for part in found.groups.regions))
-        of_whole = of_whole | rule(scene.whole, scene.inside(regions, scene.whole), some)
-    return found._replace(poison=Poison(old.of_sample | new, of_whole))
-
-
-def _copies(sample: Problem) -> Tensor:
-    """Weights, or upsampling, repeat many rows alike. Such copies are no cluster."""
-    cell = cells_of(sample).index
-    masses = torch.zeros_like(sample.weights).scatter_add_(-1, cell, sample.weights)
-    habit = masses.topk(min(_HABIT, sample.n)).values[:, -1:]
-    return masses.gather(-1, cell).minimum(habit).clamp_min(1)
-
-
-def _scene(problem: Problem, sample: Problem, columns: Columns, targets: Tensor) -> Scene:
-    """A column's scale is its standard deviation, but at least its usual step if it is sparse."""
-    d, weights = sample.d, sample.weights * columns.near
-    mean, square = (moment[:, None, :d] for moment in sample.rows.moments(weights))
-    scale = (square - mean.square()).clamp_min(0).sqrt().maximum(columns.spread.mT)
-    rows = standardized(sample.rows, mean, scale, columns.near)
-    sample, whole = sample.with_weights(weights), None if sample.n == problem.n else problem
-    return Scene(
-        sample, columns, rows, rows.squares(), mean, scale, targets, _copies(sample), whole
-    )
-
-
-def _round(
-    judge: Judge, fringe: float, scene: Scene, old: Poison, _: int
-) -> tuple[Poison, loop.Progress]:
-    given, rows, seed = scene.sample.weights, scene.rows, scene.sample.seed
-    weights = given * ~old.of_sample
-    suspects = filter_rows(rows, scene.squares, scene.targets, weights, seed)
-    cloud = Cloud(rows, scene.squares, weights, weights / scene.copies, scene.columns.discrete)
-    groups = grow(cloud, suspects, seed, fringe)
-    room = MINORITY * given.sum(-1) - (given - weights).sum(-1)
-    shares = groups.members.sum(-1) / given.sum(-1, keepdim=True)
-    isolated = groups.isolation > _ISOLATED + _PER_SHARE * shares
-    found = Candidates(groups, distinct(groups, isolated, room), suspects, old)
-    new = judge(scene._replace(sample=scene.sample.with_weights(weights)), found).poison
-    removed = (new.of_sample * weights).sum(-1)
-    return loop.merge(removed < room, new, old), loop.Progress((removed == 0) | (removed >= room))
+def add_poison(search: Search, old: Poison, new: Tensor, rule: Callable[[Problem], Tensor]) -> Poison:
+    """Add the sample's ``new`` rows, and those that ``rule`` picks among all rows."""
+    if search.whole is None:
+        return Poison(old.of_sample | new, old.of_whole)
+    of_whole = rule(search.whole) & (search.whole.weights > 0)
+    return Poison(old.of_sample | new, old.of_whole | of_whole)
 
 
 def find_poison(
     problem: Problem,
     sample: Problem,
     columns: Columns,
-    targets: Tensor,
-    judge: Judge,
-    fringe: float,
+    emphasis: Callable[[Problem], Tensor],
+    judge: Callable[[Round, Poison], Poison],
 ) -> Poison:
-    """Search an in-memory ``sample`` of ``problem``, whose ``targets`` are bounded numbers."""
-    scene = _scene(problem, sample, columns, targets)
-    none = Poison(sample.weights < 0, (scene.whole or sample).weights < 0)
-    step = partial(_round, judge, fringe)
-    poison = loop.iterate(step, scene, none, int(MINORITY / LEAST_SHARE))[0]
-    return poison if scene.whole else poison._replace(of_whole=problem.local(poison.of_sample))
+    """Search ``problem`` through a ``sample`` of it, which is in memory.
+
+    ``emphasis`` gives that of :func:`find_groups`. A ``judge`` with nothing to try returns the very
+    object that it was given.
+    """
+
+    def step(search: Search, old: Poison, _: int) -> tuple[Poison, loop.Progress]:
+        given, columns = search.sample.weights, search.columns
+        sample = search.sample.with_weights(given * (columns.near & ~old.of_sample))
+        x = sample.rows.operand()[..., : sample.d]
+        groups = find_groups(x, sample.weights, emphasis(sample), columns.spread[..., 0])
+        new = judge(Round(search._replace(sample=sample), groups), old)
+        if new is old:
+            return old, loop.Progress(torch.ones_like(groups.edge, dtype=torch.bool))
+        minority = 2 * (given * new.of_sample).sum(-1) < search.sample.total
+        found = minority & (new.of_sample != old.of_sample).any(-1)
+        return loop.merge(found, new, old), loop.Progress(~found)
+
+    whole = None if sample.n == problem.n else problem
+    none = Poison(sample.weights < 0, problem.weights < 0)
+    poison = loop.iterate(step, Search(sample, whole, columns), none, _MOST_ROUNDS)[0]
+    if whole is None:
+        return Poison(poison.of_sample, problem.local(poison.of_sample))
+    return poison

@@ -17,7 +17,7 @@ from .._core import loop
 from .._core.linalg import Factor
 from .._core.numeric import eps, positive
 
-_MEMORY = 7
+MEMORY = 7
 
 
 class Job(Protocol):
@@ -89,7 +89,7 @@ def lbfgs(
         return loop.merge(better, new, retry), loop.Progress(promise <= old.tol)
 
     objective, gradient = whitened(job, theta)
-    history = gradient.new_zeros(len(gradient), _MEMORY, gradient.shape[-1])
+    history = gradient.new_zeros(len(gradient), MEMORY, gradient.shape[-1])
     start = _Search(theta, objective, gradient, history, history, torch.ones_like(objective), tol)
     state, converged, n_iter = loop.iterate(step, job, start, max_iter)
     return state.theta, converged, n_iter

@@ -13,7 +13,7 @@ from ..._core.moments import median_and_spread, without_dead_columns
 from ..._core.numeric import positive, unit
 from ..._core.rows import Rows
 from ..._core.select import draw, quantile, spread_levels
-from .noise import one_hot
+from ..labels.noise import one_hot
 
 _MEDIAN_ROWS = 127
 

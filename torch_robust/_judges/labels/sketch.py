@@ -1,0 +1,61 @@
+"""The few dense columns in which neighbours, prototypes and poison are sought.
+
+They are the columns themselves, or for many of those their leading principal components.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._core.linalg import factorize
+from ..._core.moments import weighted_mean
+from ..._core.numeric import signs
+from ..._core.problem import Problem
+from ..._core.rows import Rows
+from ..._core.select import median
+from ..._ops.columns import Columns
+from ..._solvers.probe import MANY_COLUMNS
+
+COMPONENTS = 128
+_POWER_STEPS = 2
+_UNEQUAL = 3.0  # times the median scale, either way
+
+
+def scales_of(sample: Problem, columns: Columns) -> tuple[Tensor, Tensor]:
+    """``(B, 1, d)`` means and scales. A scale is the standard deviation, but for a rarely active
+    column the size of its values, so that they are not blown up. Many columns keep their
+    relative sizes, within bounds, as the small ones of an embedding are mostly noise."""
+    mean, square = (moment[:, None, : sample.d] for moment in sample.rows.moments(sample.weights))
+    scale = (square - mean.square()).clamp_min(0).sqrt().maximum(columns.spread.mT)
+    if sample.d < MANY_COLUMNS:
+        return mean, scale
+    return mean, median(scale)[..., None].clamp(scale / _UNEQUAL, scale * _UNEQUAL)
+
+
+def standardized(sketch: Problem, columns: Columns) -> Tensor:
+    """``(B, n, d)``, with zeros for the rows of weight 0 that are far out."""
+    mean, scale = scales_of(sketch, columns)
+    z = (sketch.rows.operand()[..., : sketch.d] - mean) / scale
+    return z.masked_fill(~columns.near[..., None], 0)
+
+
+def leading_axes(sample: Problem, columns: Columns | None) -> Tensor:
+    """``(B, COMPONENTS, p)``, by subspace iteration. Without ``columns``, all have one scale."""
+    rows, weights = sample.rows, sample.weights[:, None]
+    inverse = rows.zeros(1, sample.d) + 1 if columns is None else 1 / scales_of(sample, columns)[1]
+    inverse = torch.nn.functional.pad(inverse, (0, int(sample.bias)))
+    axes = signs((COMPONENTS, sample.p), sample.seed, inverse)
+    for _ in range(_POWER_STEPS):
+        scores = rows.forward(axes * inverse)
+        axes = rows.adjoint((scores - weighted_mean(scores, weights)) * weights) * inverse
+        axes = factorize(axes @ axes.mT).root @ axes
+    return axes * inverse
+
+
+def projected(problem: Problem, axes: Tensor) -> Problem:
+    """The problem on the rows' coordinates along ``axes``, with an intercept."""
+    rows = Rows(problem.rows.forward(axes).mT, axes.dtype, ones=True, shards=problem.shards)
+    return replace(problem, rows=rows, l2=rows.zeros(rows.p), bias=True, wide=False)

@@ -1,0 +1,111 @@
+// The twin of `_ops/neighbours.py`. Each lane of a pack follows one row through all the others.
+#include "kernel.h"
+#include "tiles.h"
+
+namespace robust {
+namespace {
+
+constexpr Index kPacks = detail::kTileSide;  // of rows whose products are formed together
+
+// The least `count` values that each lane has been given, in increasing order.
+template <class T>
+struct Smallest {
+  std::vector<Pack<T>> values;
+
+  void insert(Pack<T> value) {
+    for (Pack<T>& kept : values) {
+      const Pack<T> lesser = min(kept, value);
+      value = max(kept, value);
+      kept = lesser;
+    }
+  }
+
+  Pack<T> largest_finite() const {
+    Pack<T> result;
+    for (const Pack<T>& kept : values) result = select(kept < kInfinity<T>, kept, result);
+    return result;
+  }
+};
+
+template <class T>
+void find_neighbours(In<T, 2> z, In<T, 1> squares, In<Index, 1> labels, In<T, 1> weights,
+                     In<T, 1> keys, In<T> spread, const Settings& settings, Index k, In<Index> part,
+                     Index m, Out<T, 2> votes, Out<T, 2> copy_votes, Out<T, 1> copies,
+                     Out<T, 1> agreeing, Out<T, 1> least_key) {
+  using P = Pack<T>;
+  constexpr Index lanes = kLanes<T>, width = kPacks * lanes;
+  const Index n = z.size(0), q = z.size(1), count = Index(settings["count"]);
+  const T tie = settings["tie"] * spread(), near = settings["near"] * spread();
+  const T gap = settings["gap"];
+  if (z.strides[1] != 1 && q > 1) throw std::invalid_argument("the rows must be contiguous");
+  if (count < 1 || part() < 0)
+    throw std::invalid_argument("there is no neighbour, or no such part");
+  for (Index j = 0; j < n; ++j) {
+    if (labels(j) < 0 || labels(j) >= k) throw std::invalid_argument("a label is not a class");
+  }
+  const Columns<T> all{const_cast<T*>(z.data), q, n, z.strides[0]};  // is only read, by entries
+  const Matrix<T> products(width, n, kUncleared);
+  const Index begin = part() * m, end = std::min(begin + m, n);
+  for (Index first = begin; first < end; first += width) {
+    check_interrupt();
+    const Index rows = std::min(width, end - first);
+    const Matrix<T> block(width, q), own(width, 3);
+    for (Index i = 0; i < rows; ++i) {
+      for (Index j = 0; j < q; ++j) block(i, j) = -2 * z(first + i, j);
+      own(i, 0) = squares(first + i);
+      own(i, 1) = labels(first + i);
+      own(i, 2) = keys(first + i);
+    }
+    set_product(block, all, products);
+
+    for (Index i = 0; i < rows; i += lanes) {
+      const P length = own[0].pack(i), label = own[1].pack(i), index = P::lanes() + (first + i);
+      const auto distance_to = [&](Index j) {
+        return max(length + squares(j) + products[j].pack(i), 0);
+      };
+      const auto weight_of = [&](Index j) { return weights(j) - select(index == j, 1, 0); };
+      Smallest<T> nearest{std::vector<P>(count, kInfinity<T>)};
+      for (Index j = 0; j < n; ++j) {
+        const P distance = distance_to(j);
+        for (Index copy = 0; copy < weights(j) && any(distance < nearest.values.back()); ++copy) {
+          nearest.insert(select(weight_of(j) > copy, distance, kInfinity<T>));
+          if (copy == count) break;
+        }
+      }
+
+      const P reach = nearest.largest_finite(), edge = reach + tie, radius = max(gap * reach, near);
+      std::vector<P> by_others(k), by_copies(k);
+      P mass, same, key = own[2].pack(i);
+      for (Index j = 0; j < n; ++j) {
+        const P distance = distance_to(j);
+        if (!any(distance <= max(edge, radius))) continue;
+        const P weight = max(weight_of(j), 0);
+        const P vote =
+            select((weight > 0) & (distance < edge), weight * square(edge - distance), 0);
+        const Mask<T> is_copy = (distance <= radius) & (weight > 0);
+        by_others[labels(j)] += select(is_copy, 0, vote);
+        by_copies[labels(j)] += select(is_copy, vote, 0);
+        mass += select(is_copy, weight, 0);
+        same += select(is_copy & (label == labels(j)), weight, 0);
+        key = select(is_copy, min(key, keys(j)), key);
+      }
+      const Index at = first - begin + i, real = std::min(lanes, rows - i);
+      const auto write = [&](P values, Out<T, 1> to) {
+        for (Index lane = 0; lane < real; ++lane) to(at + lane) = values[lane];
+      };
+      for (Index c = 0; c < k; ++c) {
+        write(by_others[c], votes[c]);
+        write(by_copies[c], copy_votes[c]);
+      }
+      write(mass, copies);
+      write(same, agreeing);
+      write(key, least_key);
+    }
+  }
+}
+KERNEL(find_neighbours,
+       "z[n,q] squares[n] labels[n] weights[n] keys[n] spread[] settings k part[] m"
+       " -> votes[k,m] copy_votes[k,m] copies[m] agreeing[m] least_key[m]");
+
+}  // namespace
+}  // namespace robust
