@@ -57,6 +57,13 @@ MORE = {
         )
     ).predict_mean(x),
     "tags": lambda x, y: tr.fit(x, x[:, :2] + x[:, 2:].sin() > 0, "logistic").predict_mean(x),
+    "lists of tags": lambda x, y: tr.fit(
+        x, [[0] * (a > 0) + [3] * (b > 0) for a, b in x[:, :2].sin().tolist()], "logistic"
+    ).predict_mean(x),
+    "two numbers": lambda x, y: tr.fit(x, 1 + (y > 0), "logistic").predict_label(x).float(),
+    "probabilities": lambda x, y: tr.fit(x, x[:, 0].sigmoid(), "logistic").predict_mean(x),
+    "pairs": lambda x, y: tr.fit(x * y[:, None].sign(), y * 0 + 1, "logistic", bias=False).stderr,
+    "empty classes": lambda x, y: tr.fit(x, 9 * (y > 0), "cross_entropy").predict_label(x).float(),
     "loader": streamed,
     "plain": lambda x, y: tr.fit(x, y).plain.coef,
     "more columns than rows": lambda x, y: tr.fit(x.view(30, 40), y[50:80]).conf_int(),

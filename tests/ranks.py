@@ -2,6 +2,7 @@
 
 import datetime
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -102,6 +103,11 @@ def labels():
         (words, "cross_entropy"),
         (smoothed, "cross_entropy"),
         (tags, "logistic"),
+        ([row.nonzero()[:, 0].tolist() for row in tags.clamp_min(0)], "logistic"),
+        ([[word, "d"][: 1 + (word == "b")] for word in words], "logistic"),
+        (2 + 2 * (y > 0), "hinge"),
+        (0.8 * (y > 0), "logistic"),
+        (50 * y + 1, "cross_entropy"),
     ):
         expected = tr.fit(x, targets, loss)
         for cut in (50, 0):
@@ -109,6 +115,10 @@ def labels():
             assert_close(fit.coef, expected.coef, rtol=0, atol=0.02)
             assert_close(fit.contamination, expected.contamination)
             assert fit.classes == expected.classes
+            assert (fit.predict_label(x) == expected.predict_label(x)).float().mean() > 0.99
+    winners = x * x[:, :1].sign() * torch.where(torch.arange(300) % 10 == 0, -1, 1)[:, None]
+    for cut in (50, 0):
+        check_fit(SimpleNamespace(x=winners, y=torch.ones(300)), cut, loss="logistic", bias=False)
     with pytest.raises(ValueError, match="text on some ranks"):
         tr.fit(x, words if dist.get_rank() else y, "cross_entropy", group=group)
 

@@ -1,12 +1,14 @@
 """Labels as people have them: rows of probabilities, tags, text, unlabelled rows and tokens."""
 
 import copy
+import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from planted import binary, classes, f1, rand, randn, reloaded
+from sklearn.linear_model import LogisticRegression
 from stored import FOLDER
 from torch import nn
 from torch.nn.functional import one_hot
@@ -69,8 +71,9 @@ def test_soft_labels_reach_the_solver(monkeypatch):
     assert_close(seen[0].soft.sum(1), torch.ones(1, 300).double())
     assert torch.equal(seen[0].problem.y[0, 0, :-3].long(), Y[:-3])
     tr.fit(X, HOT, "cross_entropy")
-    tr.fit(X, 0.8 * one_hot(Y % 2) + 0.1, "logistic")
-    assert seen[1].soft is None and seen[2].soft is None
+    tr.fit(X, 0.8 * one_hot(Y % 2).double() + 0.1, "logistic")
+    assert seen[1].soft is None
+    assert_close(seen[2].soft[0].T, 0.8 * one_hot(Y % 2).double() + 0.1)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
@@ -280,3 +283,330 @@ def test_pixels_with_a_sampler_and_weights():
         assert f1(fit.outliers.flatten()[6:], BAD[6:]) > 0.95
     with pytest.raises(ValueError, match=r"not \(50,\) or \(50, 2, 3\)"):
         tr.fit_probe(model, "", loader, sample_weight=torch.ones(50, 6), progress=False)
+
+
+def batches(x, y, size=64):
+    return [(x[start : start + size], y[start : start + size]) for start in range(0, len(x), size)]
+
+
+def streamed(x, y, loss, size=64, **options):
+    return tr.fit(batches(x, y, size), loss=loss, progress=False, **options)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+@pytest.mark.parametrize("pair", [(1, 2), (2, 4), (-1, 0), (0, 255), (20_240_100, 20_240_101)])
+def test_two_classes_keep_their_numbers(loss, pair, tmp_path):
+    x, y = labelled(loss)
+    numbers, expected = torch.tensor(pair), tr.fit(x, y, loss)
+    fit = tr.fit(x, numbers[y], loss)
+    assert torch.equal(fit.coef, expected.coef) and fit.classes is None
+    assert torch.equal(fit.suggested_labels, numbers[expected.suggested_labels])
+    assert torch.equal(fit.plain.suggested_labels, numbers[y])
+    loaded = tr.Fit.from_state_dict(reloaded(fit.state_dict(), tmp_path))
+    assert torch.equal(loaded.predict_label(x), numbers[expected.predict_label(x)])
+    assert loaded.predict_label(x[0]) == loaded.predict_label(x)[0]
+    assert f"{pair[1]} is positive" in loaded.summary()
+
+
+def test_released_codes_of_two_classes_still_come_back_as_indices():
+    x, y = labelled("logistic")
+    fit = tr.fit(x, 2 * y - 1, "logistic")
+    assert set(fit.predict_label(x).tolist()) == {0, 1}
+    assert "numbers" not in fit.state_dict()
+
+
+def test_two_numbers_among_rows_that_are_not_read():
+    x, y = labelled("logistic")
+    given, weights = y.double() + 1, torch.ones(300).index_fill(0, torch.tensor(297), 0)
+    given[-3:] = torch.tensor([7, -100, torch.nan])
+    with pytest.warns(tr.RobustWarning, match="1 non-finite"):
+        fit = tr.fit(x, given, "logistic", sample_weight=weights)
+    assert_close(fit.coef, tr.fit(x[:-3], y[:-3], "logistic").coef, rtol=0, atol=1e-2)
+    assert fit.outliers[-3:].tolist() == [False, False, True]
+
+
+def test_two_numbers_in_a_batch_a_stream_and_a_head():
+    x, y = labelled("logistic")
+    expected = tr.fit(x, y + 1, "logistic")
+    both = tr.fit(x, torch.stack([y + 1, 2 - y]), "logistic")
+    assert torch.equal(both.predict_label(x)[0], expected.predict_label(x))
+    assert torch.equal(streamed(x, y + 1, "logistic").suggested_labels, expected.suggested_labels)
+    model = nn.Sequential(tr.nn.RobustClassifier(4, 1, dtype=x.dtype))
+    assert_same(model[0].fit(x, y + 1), expected)
+    assert_same(tr.fit_probe(model, "0", [(x, y + 1)], progress=False), expected)
+    assert_same(probe(x, y + 1, 2)[1], expected)
+    assert probe(x, y + 1, 1)[1].loss == "squared"
+
+
+LISTS = [row.nonzero()[:, 0].tolist() for row in TAGS]
+NAMED = [WORDS[row].tolist() for row in LISTS]
+ROWS = {
+    "lists": list,
+    "tuples": lambda rows: tuple(map(tuple, rows)),
+    "sets": lambda rows: [set(row) for row in rows],
+    "arrays": lambda rows: [np.array(row) for row in rows],
+    "objects": lambda rows: np.array(rows, dtype=object),
+    "series": pd.Series,
+}
+
+
+@pytest.mark.parametrize("form", ROWS)
+@pytest.mark.parametrize("rows", [LISTS, NAMED], ids=["indices", "names"])
+def test_lists_of_tags_are_their_matrix(form, rows):
+    assert [] in rows
+    fit = tr.fit(X, ROWS[form](rows), "logistic")
+    assert_same(fit, tr.fit(X, TAGS, "logistic"))
+    assert fit.classes == (WORDS.tolist() if rows is NAMED else None)
+
+
+@pytest.mark.parametrize("form", ["lists", "sets", "arrays", "series"])
+@pytest.mark.parametrize("length", [1, 2])
+@pytest.mark.parametrize("named", [False, True])
+def test_equally_long_lists_of_tags(form, length, named):
+    top = X[:, :3].topk(length).indices
+    fit = tr.fit(X, ROWS[form]((WORDS[top] if named else top).tolist()), "hinge")
+    assert_same(fit, tr.fit(X, one_hot(top).sum(1), "hinge"))
+
+
+@pytest.mark.parametrize(
+    ("y", "loss"),
+    [
+        (TAGS, "logistic"),
+        (2 * TAGS - 1, "logistic"),
+        (TAGS.bool(), "logistic"),
+        (TAGS.masked_fill(rand(300, 3) < 0.1, -100), "logistic"),
+        (one_hot(Y % 2), "logistic"),
+        (Y[:, None] % 2, "logistic"),
+        (TAGS.T, "logistic"),
+        (Y[:, None], "cross_entropy"),
+        (0.7 * HOT + 0.1, "cross_entropy"),
+        (WORDS[Y[:, None] % 2], "logistic"),
+    ],
+)
+def test_nested_lists_that_are_a_matrix_stay_one(y, loss):
+    fit, expected = tr.fit(X, y.tolist(), loss), tr.fit(X, y, loss)
+    assert_same(fit, expected)
+    assert fit.classes == expected.classes
+    assert_same(tr.fit(X, pd.Series(list(np.asarray(y))), loss) if len(y) == 300 else fit, expected)
+
+
+def test_a_row_of_weight_zero_does_not_turn_a_matrix_into_lists():
+    y, weights = (Y[:, None] % 2).index_fill(0, torch.tensor(0), 7), torch.arange(300) > 0
+    fit = tr.fit(X, y.tolist(), "logistic", sample_weight=weights)
+    assert_same(fit, tr.fit(X, y, "logistic", sample_weight=weights))
+
+
+def test_lists_of_tags_in_a_batch_and_in_a_loader():
+    rows, tags = [None, None, *LISTS[2:]], TAGS.index_fill(0, torch.arange(2), -100)
+    expected = tr.fit(X, torch.stack([tags, TAGS]), "logistic")
+    assert_same(tr.fit(X, [rows, LISTS], "logistic"), expected)
+    tensors = [row and torch.tensor(row) for row in rows]
+    for fit in (
+        streamed(X, rows, "logistic", size=2),
+        tr.fit(X, tensors, "logistic"),
+        tr.fit_probe(nn.Linear(4, 3).double(), "", batches(X, rows, 2), progress=False),
+    ):
+        assert_close(fit.coef, expected.coef[0], rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("rows", [LISTS, NAMED, X[:, :3].topk(2).indices.tolist()])
+def test_heads_and_probes_take_lists_of_tags(rows):
+    def collate(samples):
+        return torch.stack([x for x, _ in samples]), [tags for _, tags in samples]
+
+    expected, head = tr.fit(X, rows, "logistic"), tr.nn.RobustClassifier(4, 3, dtype=X.dtype)
+    loader = DataLoader(list(zip(X, rows, strict=True)), 13, shuffle=True, collate_fn=collate)
+    for fit in (
+        head.fit(X, rows),
+        head.fit(X, pd.Series(rows)),
+        tr.fit_probe(nn.Linear(4, 3).double(), "", loader, progress=False),
+        head.fit(loader, loss="logistic", progress=False),
+    ):
+        assert_close(fit.coef, expected.coef, rtol=0, atol=1e-3)
+        assert (fit.loss, fit.classes) == ("logistic", expected.classes)
+
+
+def test_lists_of_classes_or_values_keep_their_loss_in_a_head():
+    assert tr.nn.RobustClassifier(4, 3).fit(X, Y[:, None].tolist()).loss == "cross_entropy"
+    values = (X[:, :2] * 10 + randn(300, 2) + torch.tensor([200, 600])).long().tolist()
+    assert tr.fit_probe(nn.Linear(4, 2).double(), "", [(X, values)]).loss == "squared"
+    with pytest.raises(ValueError, match="one for each row"):
+        tr.nn.RobustClassifier(4, 2).fit(X, TAGS.T[:2].tolist())
+
+
+def test_tags_without_rows_are_not_fitted():
+    expected, places = tr.fit(X, TAGS, "logistic"), [1, 5, 2000]
+    fit = tr.fit(X, [[places[tag] for tag in row] for row in LISTS], "logistic")
+    assert fit.coef.shape == fit.l2.shape == fit.stderr.shape == (2001, 4)
+    assert_close(fit.stderr[places], expected.stderr)
+    assert torch.equal(fit.suggested_labels[:, places], expected.suggested_labels)
+    assert fit.suggested_labels.sum() == expected.suggested_labels.sum()
+    assert fit.predict_label(X).sum() == expected.predict_label(X).sum()
+    head = tr.nn.RobustClassifier(4, 5, dtype=X.dtype)
+    assert_close(head.fit(X, LISTS).predict(X), head(X))
+    assert tr.fit(X, [[2] * int(tag) for tag in TAGS[:, 0]], "hinge").coef.shape == (3, 4)
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "error", "message"),
+    [
+        (Y + 1, {}, ValueError, "contains .*cross_entropy"),
+        (Y[:, None], {}, ValueError, "contains 2"),
+        (Y * 0 + 2, {}, ValueError, "contains 2"),
+        (Y * 0.7, {}, ValueError, "probabilities"),
+        (Y % 2, {"num_classes": 3}, ValueError, "3 classes.*cross_entropy"),
+        (LISTS, {"loss": "cross_entropy"}, ValueError, "lists each row's tags"),
+        (LISTS, {"var_weight": torch.ones(300)}, ValueError, "without var_weight"),
+        (LISTS, {"num_classes": 2}, ValueError, "the tag 2.*room for 2"),
+        (LISTS[1:], {}, ValueError, "one target per row"),
+        ([[]] * 300, {}, ValueError, "no tag in any row"),
+        ([[-1], *LISTS[1:]], {}, ValueError, "the tag -1"),
+        ([[0.5], *LISTS[1:]], {}, ValueError, "the tag 0.5"),
+        ([["ant"], *LISTS[1:]], {}, TypeError, "mixes names and numbers"),
+        (["ant", *NAMED[1:]], {}, ValueError, "'ant' for another"),
+        ([[{}], *LISTS[1:]], {}, TypeError, "neither numbers nor text"),
+        ([[0, 1], *TAGS[1:].tolist()], {}, ValueError, "differ in length"),
+        ([[0, 1, 2], *TAGS[1:].tolist()], {}, ValueError, "contains 2"),
+    ],
+)
+def test_errors_of_two_classes_and_of_lists(y, options, error, message):
+    with pytest.raises(error, match=message):
+        tr.fit(X, y, **{"loss": "logistic"} | options)
+
+
+CHANCE = (X[:, 0] / 2).sigmoid()
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+def test_soft_labels_of_two_classes_are_learned(columns):
+    y = CHANCE if columns == 1 else torch.stack([1 - CHANCE, CHANCE], 1)
+    options = {"contamination": 0, "l2": 0}
+    for fit in (tr.fit(X, y, "logistic", **options), streamed(X, y, "logistic", **options)):
+        assert_close(fit.predict_mean(X), CHANCE, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+def test_a_tie_is_no_vote_for_class_zero(loss):
+    x, truth = randn(600, 3), (randn(600, 3)[:, 0] > 0).double()
+    chance = torch.where(rand(600, seed=3) < 0.5, 0.5, 0.1 + 0.8 * truth)
+    chance[:5] = -100
+    fit = tr.fit(x, chance, loss)
+    assert (fit.predict_label(x) == truth).double().mean() > 0.93 and not fit.weights[:5].any()
+    assert_same(tr.nn.RobustClassifier(3, 1, loss=loss).fit(x, chance), fit)
+
+
+def pairs(n=1500, share=0.15):
+    """Winner minus loser, the true coefficients, and the pairs that were then reversed."""
+    truth, x, bad = 3 * randn(8, seed=1), randn(n, 8, seed=2), rand(n, seed=3) < share
+    right = (rand(n, seed=4) < (x @ truth).sigmoid()) ^ bad
+    return x * torch.where(right, 1, -1)[:, None], truth, bad
+
+
+PAIRS, UTILITY, REVERSED = pairs()
+WINS = torch.ones(1500)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+@pytest.mark.parametrize("label", [1, 0, -1, 0.9])
+def test_reversed_pairs_are_found(loss, label):
+    x, given = PAIRS if label > 0 else -PAIRS, int(label > 0)
+    fit = tr.fit(x, label * WINS, loss, bias=False)
+    assert f1(fit.outliers, REVERSED) > 0.75
+    assert torch.equal(fit.suggested_labels != given, fit.outliers)
+    assert torch.cosine_similarity(fit.coef, UTILITY, 0) > 0.98
+    assert (fit.plain.suggested_labels == given).all()
+
+
+def test_right_pairs_are_left_alone():
+    x = pairs(share=0)[0]
+    assert tr.fit(x, WINS, "logistic", bias=False).contamination < 0.01
+
+
+def test_the_plain_fit_of_pairs_is_the_textbook_one():
+    x, offset = PAIRS[:300], randn(300, seed=7)
+    fit = tr.fit(x, WINS[:300], "logistic", bias=False, l2=0, offset=offset).plain
+    chance = (x @ fit.coef + offset).sigmoid()
+    assert ((1 - chance) @ x).abs().max() < 1e-5
+    information = (x.T * chance * (1 - chance)) @ x
+    assert_close(fit.stderr, information.inverse().diagonal().sqrt(), rtol=1e-3, atol=0)
+    peer = LogisticRegression(C=1 / 6, fit_intercept=False, tol=1e-12)
+    peer.fit(torch.cat([x, -x]), torch.arange(600) < 300)
+    ridged = tr.fit(x, WINS[:300], "logistic", bias=False, l2=0.01, contamination=0)
+    assert_close(ridged.coef, torch.tensor(peer.coef_[0]), rtol=0, atol=1e-5)
+
+
+def test_gradients_of_pairs():
+    def coef(x):
+        return tr.fit(x, WINS[:20], "logistic", bias=False, l2=0.1, contamination=0).coef
+
+    assert torch.autograd.gradcheck(coef, PAIRS[:20, :2].clone().requires_grad_(), atol=1e-4)
+
+
+def test_a_pair_is_mirrored_wherever_it_stands():
+    def fitted(x, y=WINS, **options):
+        return tr.fit(x, y, "logistic", bias=False, **options)
+
+    before, order = PAIRS.clone(), rand(1500, seed=8).argsort()
+    fit, shuffled = fitted(PAIRS), fitted(PAIRS[order])
+    assert f1(shuffled.outliers, fit.outliers[order]) > 0.97 and torch.equal(PAIRS, before)
+    stream = streamed(PAIRS, WINS, "logistic", size=400, bias=False)
+    assert torch.equal(stream.suggested_labels, fit.suggested_labels)
+    assert_close(stream.stderr, fit.stderr, rtol=1e-3, atol=0)
+    twice = fitted(torch.cat([PAIRS, PAIRS[:500]]), torch.ones(2000))
+    weighted = fitted(PAIRS, sample_weight=1 + (torch.arange(1500) < 500))
+    assert f1(twice.outliers[:1500], weighted.outliers) > 0.97
+    labels = (PAIRS[:, 0] > 0).float()
+    both = fitted(PAIRS, torch.stack([WINS, labels]))
+    assert_close(both.coef, torch.stack([fit.coef, fitted(PAIRS, labels).coef]), rtol=0, atol=1e-3)
+    head = tr.nn.RobustClassifier(8, 1, bias=False)
+    assert torch.equal(head.fit(PAIRS, WINS).outliers, fit.outliers)
+
+
+def test_a_fit_of_pairs_refers_to_the_callers_data():
+    x = PAIRS.clone()
+    fit = tr.fit(x, WINS, "logistic", bias=False)
+    assert pickle.loads(pickle.dumps(fit)).stderr.isfinite().all()
+    x[0] *= 2
+    with pytest.raises(ValueError, match="changed after the fit"):
+        fit.summary()
+
+
+def test_a_stray_label_adds_one_class_to_the_fit(monkeypatch, tmp_path):
+    expected = tr.fit(X, Y.index_fill(0, torch.tensor(299), 3), "cross_entropy")
+    seen, solve, numbers = [], _fit.solve, torch.tensor([0, 1, 2, 9999])
+    monkeypatch.setattr(_fit, "solve", lambda s, o, v: seen.append(o.classes) or solve(s, o, v))
+    y = Y.index_fill(0, torch.tensor(299), 9999)
+    fit = tr.fit(X, y, "cross_entropy")
+    assert fit.coef.shape == fit.plain.coef.shape == (10_000, 4) and seen == [4, 4]
+    assert torch.equal(fit.coef[numbers], expected.coef) and not fit.coef[3:-1].any()
+    assert torch.equal(fit.suggested_labels, numbers[expected.suggested_labels])
+    assert_close(fit.predict_mean(X)[:, numbers], expected.predict_mean(X))
+    loaded = tr.Fit.from_state_dict(reloaded(fit.state_dict(), tmp_path))
+    assert torch.equal(loaded.predict_label(X), fit.predict(X).argmax(1))
+    assert "output 9999" in loaded.summary() and "9996 of 10000 classes" in loaded.summary()
+    assert_close(streamed(X, y, "cross_entropy").coef, fit.coef, rtol=0, atol=1e-3)
+
+
+def test_classes_without_rows_in_a_batch_and_among_soft_labels():
+    fit = tr.fit(X, torch.stack([2 * Y + 1, 2 * (Y % 2) + 1]), "cross_entropy", num_classes=7)
+    assert fit.coef.shape == (2, 7, 4) and not fit.coef[:, ::2].any()
+    assert torch.equal(fit.predict_label(X), fit.predict(X).argmax(-1))
+    soft = 0.7 * HOT + 0.1
+    padded = tr.fit(X, torch.cat([0 * soft[:, :1], soft], 1), "cross_entropy")
+    assert_close(padded.coef[1:], tr.fit(X, soft, "cross_entropy").coef)
+
+
+def test_a_class_whose_rows_have_no_weight_has_no_rows():
+    y, weights = (Y + 1).index_fill(0, torch.arange(5), 0), torch.arange(300) >= 5
+    fit = tr.fit(X, y, "cross_entropy", sample_weight=weights)
+    assert not fit.coef[0].any() and not fit.outliers[:5].any()
+    assert torch.equal(fit.suggested_labels[:5], fit.predict_label(X[:5]))
+
+
+def test_one_class_alone_and_a_head_without_a_bias():
+    alone = tr.fit(X, Y * 0 + 4, "cross_entropy")
+    assert (alone.predict_label(X) == 4).all() and alone.predict_mean(X)[:, 4].min() > 0.99
+    head, x = tr.nn.RobustClassifier(4, 8, bias=False, dtype=X.dtype), X + 10
+    fit = head.fit(x, Y)
+    assert head(x).softmax(1)[:, 3:].sum(1).mean() < 0.05
+    assert fit.predict_mean(x)[:, 3:].max() < 1e-9

@@ -17,10 +17,13 @@ from ._input.data import Data, is_streamed, read
 from ._input.job import Job, agree, parts_of, tags_of
 from ._input.labels import read_labels
 from ._input.options import CLASSIFYING, Options, check_generator, check_options
+from ._input.pairs import mirrored, rows_to_mirror
 from ._input.ranks import on_all_ranks, shards_of
 from ._input.screen import Screened, in_precision, screen
+from ._input.tag_lists import RowLists
 from ._judges.stages import judge, solve, start
 from ._results.fit import Fit
+from ._results.pairs import unmirrored
 from ._results.report import Report, assemble, report
 from ._results.tags import merge_tags
 from ._solvers.plain import uses_row_space
@@ -56,9 +59,12 @@ def _pipeline(data: Data, job: Job, witness: _Witness) -> Report:
 
 
 def _fit_part(data: Data, job: Job, witness: _Witness) -> Report:
-    """Several tags a row are as many two-class problems on the same features."""
+    """Several tags a row are as many two-class problems on the same features, and pairs that list
+    the winner first become two classes when half of them are mirrored."""
     if job.options.loss in CLASSIFYING and data.y.shape[1] > 1:
         return merge_tags(data, job, [_pipeline(tags, job, witness) for tags in tags_of(data, job)])
+    if (rows := rows_to_mirror(data, job)) is not None:
+        return unmirrored(_pipeline(mirrored(data, rows), job, witness), data, rows)
     return _pipeline(data, job, witness)
 
 
@@ -108,12 +114,16 @@ def fit(
     Poisson fit, with the selected rows held fixed.
 
     Args:
-        x: ``(..., n, d)`` features: a tensor, array, DataFrame or list. Leading dimensions
-            broadcast and are independent problems. Data too large for memory can be a NumPy
-            memmap, or, without ``y``, a re-iterable loader of ``(x, y)`` batches.
+        x: ``(..., n, d)`` features: a tensor, array, DataFrame or list, or a sparse matrix of SciPy
+            or torch (see ``docs/sparse.md``). Leading dimensions broadcast and are independent
+            problems. Data too large for memory can be a NumPy memmap, or, without ``y``, a
+            re-iterable loader of ``(x, y)`` batches.
         y: ``(..., n)`` targets, or ``(..., n, k)`` for several squared-loss outputs. Labels
             are class indices, text, or ``(..., n, k)`` rows of class probabilities; -100 is
-            unlabelled. ``(..., n, k)`` of 0 and 1 under the logistic or hinge loss are ``k`` tags.
+            unlabelled. The logistic and hinge losses also take any two whole numbers, of which the
+            larger is the positive class; that class's probability; and tags, as ``(..., n, k)`` of
+            0 and 1 or as a list of indices or names for each row. If all their labels are the same
+            and ``bias=False``, the rows are read as preference pairs: winner minus loser for 1.
         loss: ``"squared"``, ``"logistic"``, ``"hinge"``, ``"poisson"`` or ``"cross_entropy"``.
         method: ``"auto"``, or one paper's algorithm: ``"torrent_fc"``, ``"torrent_gd"``,
             ``"torrent_hyb"``, ``"torrent_hd"``, ``"crr"``, ``"fast_regression"`` or
@@ -127,7 +137,8 @@ def fit(
         offset: ``(..., n)``, a known part of each row's prediction, such as the log of an exposure.
         var_weight: ``(..., n)``, how much each target is a mean over: readings for a value,
             exposure for a rate, or trials for a share of successes under the logistic loss.
-        num_classes: for cross-entropy, if the last classes may have no rows.
+        num_classes: the number of classes or tags, if the last may have no rows. One without rows
+            is not fitted, and gets an intercept of -30.
         generator: seeds the subsamples and starts. Without it the seed is fixed.
         group: a ``torch.distributed`` process group whose ranks each pass their own rows.
         progress: whether streamed data shows a progress bar.
@@ -150,16 +161,18 @@ def fit(
     shards = shards_of(group)
     per_row = {"sample_weight": sample_weight, "offset": offset, "var_weight": var_weight}
     shown = progress and shards.rank == 0 and is_streamed(x, y)
+    lists = RowLists()
     with tqdm(desc="fit", unit=" rows", unit_scale=True, disable=not shown) as bar:
 
         def prepare() -> tuple[Options, Data]:
             options = check_options(loss, method, contamination, l2, sparsity, bias, num_classes)
             check_generator(generator)
-            return options, read(x, y, per_row, options, bar, shards)
+            given = lists.encode_call(x, y) if loss in CLASSIFYING else (x, y)
+            return options, read(*given, per_row, options, bar, shards)
 
         options, data = on_all_ranks(shards, prepare)
-        data, classes = read_labels(data, options, shards)
-        job, data = agree(shards, options, data, classes, seed_from(generator))
+        data, coding = read_labels(data, lists, options, shards)
+        job, data = agree(shards, options, data, coding, seed_from(generator))
         checksums: list[Tensor] = []
         with full_precision(data.y.device):
             parts = [_fit_part(part, job, checksums.append) for part in parts_of(data, job)]

@@ -40,7 +40,7 @@ class Data:
         precision: the relative rounding error of ``x`` and of ``y``.
         names: of the columns.
         classes: the text that the labels are indices into, if they were text.
-        soft: ``(B, classes, n)`` probabilities, if cross-entropy got any that are not one-hot.
+        soft: ``(B, classes, n)`` probabilities, if the labels came as any that are not one-hot.
         unlabelled: ``(B, k, n)`` bool, the labels that are stand-ins, if any are.
     """
 

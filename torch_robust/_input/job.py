@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._core.rows import block_size
 from .._core.shards import Shards
+from .coding import Coding
 from .data import Data
 from .options import Options
 from .ranks import require_same
@@ -22,16 +23,17 @@ _COMPILED_GAIN = 2  # times the rows; the kernels for values keep their working 
 
 @dataclass(frozen=True)
 class Job:
-    """``n`` counts the rows of all ranks."""
+    """``n`` counts the rows of all ranks, and ``options.classes`` the classes that are fitted."""
 
     options: Options
     shards: Shards
     n: int
     seed: int
+    coding: Coding
 
 
 def agree(
-    shards: Shards, options: Options, data: Data, classes: int, seed: int
+    shards: Shards, options: Options, data: Data, coding: Coding, seed: int
 ) -> tuple[Job, Data]:
     """The job, and the data with weights if any rank has some."""
     require_same(
@@ -40,17 +42,15 @@ def agree(
         batch=data.layout.batch,
         dtype=(data.dtype, data.precision),
         offset=data.offset is not None,
-        var_weight=data.var_weight is not None,
     )
-    mine = (data.x.shape[1], classes, seed, data.weights is not None)
-    sizes, counts, seeds, weighted = zip(*shards.share(mine), strict=True)
+    mine = (data.x.shape[1], seed, data.weights is not None)
+    sizes, seeds, weighted = zip(*shards.share(mine), strict=True)
     if sum(sizes) == 0:
         raise ValueError("x has no rows on any rank; pass some data")
-    if options.loss == "cross_entropy":
-        options = replace(options, classes=options.classes or max(counts))
+    classes = len(coding.fitted) if options.loss == "cross_entropy" else None
     if any(weighted) and data.weights is None:
         data = replace(data, weights=torch.ones_like(data.y[:, 0], dtype=data.dtype))
-    return Job(options, shards, sum(sizes), seeds[0]), data
+    return Job(replace(options, classes=classes), shards, sum(sizes), seeds[0], coding), data
 
 
 def _problems_per_piece(data: Data, job: Job) -> int:

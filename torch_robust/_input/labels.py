@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,10 +10,12 @@ import torch
 from torch import Tensor
 
 from .._core.shards import Shards
+from .coding import Coding, from_pair, levels, without_empty_classes
 from .data import Data
 from .options import CLASSIFYING, Options
 from .ranks import on_all_ranks, require_same
-from .targets import ABSURD, MAX_CLASSES, check_counts, check_targets
+from .tag_lists import RowLists, read_lists
+from .targets import ABSURD, MAX_CLASSES, as_floats, check_counts, check_targets, in_use
 from .text import UNLABELLED
 
 _SUM_TOLERANCE = 0.05  # probabilities come rounded to two decimals, or in half precision
@@ -21,14 +24,10 @@ _SUM_TOLERANCE = 0.05  # probabilities come rounded to two decimals, or in half 
 class _Form(NamedTuple):
     """What one rank's labels look like, as far as all ranks must read them alike."""
 
-    names: list[str] | None = None
-    numbers: bool = False
-    distributions: bool = False
-    one_hot: bool = False
-
-
-def as_floats(y: Tensor) -> Tensor:
-    return y.detach().to(torch.promote_types(y.dtype, torch.float32))
+    names: list[str] | None
+    distributions: bool
+    one_hot: bool
+    levels: set[float]  # the least number, the largest, and one more if there are others
 
 
 def sums_to_one(y: Tensor) -> Tensor:
@@ -36,31 +35,24 @@ def sums_to_one(y: Tensor) -> Tensor:
     return (y >= 0).all(-2) & ((y.sum(-2) - 1).abs() <= _SUM_TOLERANCE)
 
 
-def _in_use(data: Data, y: Tensor) -> Tensor:
-    """The ``(B, n)`` rows whose labels will be read."""
-    used = (y.abs() < ABSURD).all(1) & (y != UNLABELLED).any(1)
-    for weights in (data.weights, data.var_weight):
-        used = used if weights is None else used & (weights > 0)
-    return used
-
-
 def _form_of(data: Data) -> _Form:
     y = as_floats(data.y)
-    used = _in_use(data, y)
-    tests = [sums_to_one(y), ((y == 0) | (y == 1)).all(1)]
-    facts = torch.stack([used.any(), *((test | ~used).all() for test in tests)]).tolist()
-    return _Form(data.classes, facts[0] and data.classes is None, *facts[1:])
+    unused, numbers = ~in_use(data, y), levels(data)
+    tests = [(test | unused).all() for test in (sums_to_one(y), ((y == 0) | (y == 1)).all(1))]
+    distributions, one_hot, *found = torch.cat([torch.stack(tests).to(numbers), numbers]).tolist()
+    seen = set() if data.classes else set(filter(math.isfinite, found))
+    return _Form(data.classes, bool(distributions), bool(one_hot), seen)
 
 
 def _sorted_text(data: Data, options: Options, forms: list[_Form]) -> Data:
     """Renumber text labels by their place in the sorted list of all ranks' labels."""
     classes = sorted({name for form in forms for name in form.names or ()})
-    if any(form.numbers for form in forms):
+    if any(form.levels for form in forms):
         raise ValueError("y is text on some ranks and numbers on others; make it the same on all")
     if data.y.shape[1] != 1:
         raise ValueError(
-            f"y has {data.y.shape[1]} columns of text; give one label per row, or encode several "
-            "tags as columns of 0 and 1"
+            f"y has {data.y.shape[1]} columns of text; give one label per row, or under "
+            "loss='logistic' a set of tags for each"
         )
     many = options.loss == "cross_entropy"
     most = (options.classes or MAX_CLASSES) if many else 2
@@ -92,7 +84,7 @@ def _largest_class(data: Data, options: Options, soft: bool) -> Data:
     if k > MAX_CLASSES:
         raise ValueError(f"y has {k} columns, past the limit of {MAX_CLASSES} classes; merge some")
     valid = sums_to_one(y)
-    if bool((wrong := _in_use(data, y) & ~valid).any()):
+    if bool((wrong := in_use(data, y) & ~valid).any()):
         row = y.mT[wrong][0]
         raise ValueError(
             f"y has {k} columns, so its rows must be class probabilities, but one has the sum "
@@ -113,6 +105,14 @@ def _largest_class(data: Data, options: Options, soft: bool) -> Data:
     )
 
 
+def _from_probability(data: Data) -> Data:
+    """One column with the probability of class 1, as soft labels of two classes."""
+    y = as_floats(data.y)
+    chance = y.nan_to_num().clamp(0, 1)
+    labels = torch.where((y.abs() < ABSURD) & (y != UNLABELLED), (chance > 0.5).to(y.dtype), y)
+    return replace(data, y=labels, soft=torch.cat([1 - chance, chance], 1))
+
+
 def _without_unlabelled(data: Data) -> Data:
     """Give a row without any label weight 0, and put class 0 in the place of a missing label."""
     if not data.y.dtype.is_signed or not bool((unlabelled := data.y == UNLABELLED).any()):
@@ -123,28 +123,66 @@ def _without_unlabelled(data: Data) -> Data:
     return replace(data, y=y, weights=weights, unlabelled=unlabelled)
 
 
-def _convert(data: Data, options: Options, forms: list[_Form]) -> tuple[Data, int]:
-    columns, many, count = data.y.shape[1], options.loss == "cross_entropy", 0
+def _two_classes(data: Data, numbers: list[float]) -> tuple[Data, list[int] | None]:
+    """Probabilities, or two other whole ``numbers``, as 0 and 1; and in that case the numbers."""
+    if not all(number.is_integer() for number in numbers):
+        probabilities = data.y.shape[1] == 1 and numbers[0] >= 0 and numbers[-1] <= 1
+        return _from_probability(data) if probabilities else data, None
+    if len(numbers) != 2 or numbers in ([0, 1], [-1, 1]):
+        return data, None
+    pair = [int(number) for number in numbers]
+    return from_pair(data, pair[1]), pair
+
+
+def _check_count(data: Data, options: Options) -> None:
+    """Under the logistic and hinge losses, ``num_classes`` counts two classes, or the tags."""
+    if options.classes not in (None, max(data.y.shape[1], 2)):
+        raise ValueError(
+            f"num_classes or the head has {options.classes} classes, but y has {data.y.shape[1]} "
+            f"columns; under loss={options.loss!r} give one column for each tag, or a set of tags "
+            "for each row. For one class a row use loss='cross_entropy'"
+        )
+
+
+def _convert(data: Data, options: Options, forms: list[_Form]) -> tuple[Data, Coding]:
+    columns, many = data.y.shape[1], options.loss == "cross_entropy"
+    count, pair, shares = 0, None, data.var_weight is not None
+    if not many:
+        _check_count(data, options)
     if any(form.names for form in forms):
         data = _sorted_text(data, options, forms)
         count = len(data.classes or ())
     elif columns > 1 if many else columns == 2 and all(form.distributions for form in forms):
-        soft = many and not all(form.one_hot for form in forms)
+        soft = not shares and not all(form.one_hot for form in forms)
         data, count = _largest_class(data, options, soft), columns
+    elif not many and not shares:
+        data, pair = _two_classes(data, sorted({n for form in forms for n in form.levels}))
     data = _without_unlabelled(data)
-    return data, max(count, check_targets(data, options))
+    count = max(count, check_targets(data, options))
+    return data, Coding(count if many else 0, pair=pair)
 
 
-def read_labels(data: Data, options: Options, shards: Shards) -> tuple[Data, int]:
-    """The data with checked targets, and how many classes its labels imply.
+def read_labels(
+    data: Data, lists: RowLists, options: Options, shards: Shards
+) -> tuple[Data, Coding]:
+    """The data with checked targets, and how its classes are numbered.
 
     Classes leave as ``(B, 1, n)`` indices, and tags as ``(B, k, n)``. The form is decided from the
     rows of all ranks: two tags may well be one-hot on one of them.
     """
-    require_same(shards, options=options, outputs=data.y.shape[1])
+    require_same(shards, options=options, var_weight=data.var_weight is not None)
+    if options.loss in CLASSIFYING:
+        data, tags = read_lists(data, lists, options, shards)
+        if tags is not None:
+            return _without_unlabelled(data), tags
+    require_same(shards, outputs=data.y.shape[1])
     if options.loss == "poisson":
         check_counts(data, shards)
     if options.loss not in CLASSIFYING:
-        return data, 0
+        return data, Coding()
     forms = shards.share(_form_of(data))
-    return on_all_ranks(shards, lambda: _convert(data, options, forms))
+    data, coding = on_all_ranks(shards, lambda: _convert(data, options, forms))
+    if options.loss != "cross_entropy":
+        return data, coding
+    count = options.classes or max(2, *shards.share(coding.count))
+    return without_empty_classes(data, count, options.bias, shards)

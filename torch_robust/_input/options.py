@@ -123,7 +123,7 @@ def check_options(
         raise ValueError("method='torrent_hd' needs sparsity, the number of non-zero coefficients")
     if classes is not None:
         classes = check_count("num_classes", classes, 2)
-        if loss != "cross_entropy":
+        if loss not in CLASSIFYING:
             raise ValueError(f"num_classes={classes} needs loss='cross_entropy', not {loss!r}")
     if method in TRIMMING:
         below_one = math.nextafter(1, 0)

@@ -69,7 +69,7 @@ class Screened:
         clean: whether no row is unusable, and no problem hopeless.
         checksum: ``(B, c)``, which tells whether the data was changed later.
         soft: ``(B, k, n)`` class probabilities, finite and summing to 1 in every row, if
-            cross-entropy got any that are not one-hot. ``problem.y`` holds their largest class.
+            the labels came as any that are not one-hot. ``problem.y`` holds their largest class.
     """
 
     problem: Problem

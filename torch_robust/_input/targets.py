@@ -15,6 +15,23 @@ ABSURD = 1e12  # a target this large is a corrupt row, whatever the encoding
 _MOST_NEGATIVE = 0.4  # share of counts; targets that were centred have about a half
 
 
+def as_floats(y: Tensor) -> Tensor:
+    return y.detach().to(torch.promote_types(y.dtype, torch.float32))
+
+
+def has_weight(data: Data) -> Tensor:
+    """The ``(B, n)`` rows that no weight of 0 removes."""
+    kept = torch.ones_like(data.y[:, 0], dtype=torch.bool)
+    for weights in (data.weights, data.var_weight):
+        kept = kept if weights is None else kept & (weights > 0)
+    return kept
+
+
+def in_use(data: Data, y: Tensor) -> Tensor:
+    """The ``(B, n)`` rows whose labels, given as ``(B, k, n)`` floats, will be read."""
+    return (y.abs() < ABSURD).all(1) & (y != UNLABELLED).any(1) & has_weight(data)
+
+
 def _refuse(values: Tensor, wrong: Tensor, expected: str) -> None:
     if bool(wrong.any()):
         raise ValueError(f"y contains {values[wrong][0].item():g}, but {expected}")
@@ -22,9 +39,7 @@ def _refuse(values: Tensor, wrong: Tensor, expected: str) -> None:
 
 def check_counts(data: Data, shards: Shards) -> None:
     """A few negative counts are corrupt rows. Many, among the rows of all ranks, are no counts."""
-    used = data.y[:, 0].isfinite()
-    for weights in (data.weights, data.var_weight):
-        used = used if weights is None else used & (weights > 0)
+    used = data.y[:, 0].isfinite() & has_weight(data)
     counts = torch.stack([(used & (data.y[:, 0] < 0)).sum(), used.sum()])
     negative, rows = shards.add(counts).tolist()
     if negative > _MOST_NEGATIVE * rows:
@@ -41,13 +56,9 @@ def check_targets(data: Data, options: Options) -> int:
     """
     if data.y.numel() == 0:
         return 0
-    y = data.y.detach().to(torch.promote_types(data.y.dtype, torch.float32))
-    ignored = (
-        ~(y.abs() < ABSURD) if data.unlabelled is None else ~(y.abs() < ABSURD) | data.unlabelled
-    )
-    for weights in (data.weights, data.var_weight):
-        ignored = ignored if weights is None else ignored | (weights[:, None] == 0)
-    y = y.masked_fill(ignored, 1)
+    y = as_floats(data.y)
+    ignored = ~(y.abs() < ABSURD) | ~has_weight(data)[:, None]
+    y = y.masked_fill(ignored if data.unlabelled is None else ignored | data.unlabelled, 1)
     if options.loss == "logistic" and data.var_weight is not None:
         expected = "with var_weight as the trials, y is the share of successes, from 0 to 1"
         _refuse(y, (y < 0) | (y > 1), expected)
@@ -57,8 +68,9 @@ def check_targets(data: Data, options: Options) -> int:
         _refuse(
             y,
             ((y.abs() != 1) & (y != 0)) | mixed,
-            f"loss={options.loss!r} needs labels that are 0/1, -1/1 or bool; "
-            "for more classes use loss='cross_entropy', and for shares give the trials as "
+            f"loss={options.loss!r} needs labels that are 0/1, -1/1, bool or two other whole "
+            "numbers, or one column of probabilities; for more classes use loss='cross_entropy', "
+            "for the numbers of each row's tags a set, and for shares give the trials as "
             "var_weight",
         )
         return 0

@@ -32,7 +32,7 @@ def is_text(value: Any) -> bool:
     return _text_array(value) is not None
 
 
-def _is_missing(label: Any) -> bool:
+def is_missing(label: Any) -> bool:
     if label is None or type(label).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(label, int | float | np.number) and (label != label or label == UNLABELLED)
@@ -71,7 +71,7 @@ class Vocabulary:
         if isinstance(label, str | bytes):
             word = label.decode() if isinstance(label, bytes) else str(label)
             return self._indices.setdefault(word, len(self._indices)) if word else UNLABELLED
-        if _is_missing(label):
+        if is_missing(label):
             return UNLABELLED
         raise TypeError(
             f"{name} mixes text with {label!r}; make every label text, or None where it is missing"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -35,7 +35,7 @@ class Fit:
             unlabelled rows minus infinity.
         cutoff: ``(...)``, the score at which rows start to be flagged.
         weights: ``(..., n)``, each row's weight in the final fit.
-        suggested_labels: ``(..., n)``, each row's most probable true class, counted from 0;
+        suggested_labels: ``(..., n)``, each row's most probable true class, as ``predict_label``;
             ``(..., n, k)`` for tags, and ``None`` for regression.
         scale: ``(...)``, the clean rows' noise level (root mean square over outputs). For counts
             it is the root of the dispersion, and for classes 1.
@@ -70,6 +70,7 @@ class Fit:
     poison: Tensor
     distance: Tensor
     classes: list[str] | None = None
+    _numbers: list[int] | None = None  # of the classes that have rows, unless they are 0, 1, ...
     _freedom: Tensor
     _errors: Tensor | Callable[[], Tensor] | None = field(default=None)
     _plain: Fit | Callable[[], Fit] | None = field(default=None)
@@ -147,9 +148,18 @@ class Fit:
         return {"logistic": torch.sigmoid, "poisson": torch.exp}.get(self.loss, torch.clone)(values)
 
     def predict_label(self, x: Any, offset: Any = None) -> Tensor:
-        """The most probable class, as an index from 0; for tags, a 0 or a 1 for each."""
+        """The most probable class, as an index from 0; for tags, a 0 or a 1 for each.
+
+        Two classes that were numbered other than 0/1 or -1/1 keep their numbers.
+        """
         if self.suggested_labels is None:
             raise ValueError(f"loss={self.loss!r} has no classes; use predict")
+        if self._numbers is not None:
+            numbers, fit = self.suggested_labels.new_tensor(self._numbers), self
+            if self.loss == "cross_entropy":  # classes without rows are spared the arithmetic
+                coef, intercept = self.coef[..., numbers, :], self.intercept[..., numbers]
+                fit = replace(self, coef=coef, intercept=intercept)
+            return numbers.take(replace(fit, _numbers=None).predict_label(x, offset))
         values = self.predict(x, offset)
         return values.argmax(-1) if self.loss == "cross_entropy" else (values > 0).long()
 
@@ -180,6 +190,8 @@ class Fit:
         if callable(self._errors):
             self._standard_errors()
         values = {name.lstrip("_"): getattr(self, name) for name in _STORED}
+        if self._numbers is None:
+            del values["numbers"]
         return stamp("Fit") | {
             name: value.detach().clone() if isinstance(value, Tensor) else value
             for name, value in values.items()
@@ -192,7 +204,7 @@ class Fit:
         if state["version"] == 1:  # it recorded neither the kind of outlier nor the distance
             unknown = {"poison": state["outliers"] & False, "distance": state["scale"] * torch.nan}
             state = {**state, **unknown}
-        state = {"classes": None, **state}
+        state = {"classes": None, "numbers": None, **state}
         return cls(**{name: state[name.lstrip("_")] for name in _STORED})
 
     def __getstate__(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._core.batch import Layout
 from .._core.numeric import positive, widest
+from .._input.coding import Coding
 from .._input.data import Data
 from .._input.job import Job
 from .._input.options import RobustWarning
@@ -22,6 +23,7 @@ from .comparison import distance, plain_scores
 from .fit import Fit
 from .gradients import attach, is_differentiable
 from .inference import Deferred, Judged, why_invalid
+from .recoding import expanded, recoded
 from .summary import in_units
 
 
@@ -144,9 +146,11 @@ def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Mo
 class _Errors:
     parts: list[Callable[[], Tensor]]
     layout: Layout
+    coding: Coding
 
     def __call__(self) -> Tensor:
-        return self.layout.restore_outputs(torch.cat([part() for part in self.parts]))
+        errors = torch.cat([part() for part in self.parts])
+        return self.layout.restore_outputs(expanded(errors, self.coding, torch.inf))
 
 
 def assemble(data: Data, job: Job, parts: list[Report], again: bool = False) -> Fit:
@@ -158,14 +162,16 @@ def assemble(data: Data, job: Job, parts: list[Report], again: bool = False) -> 
     non_finite, grouped = flat.pop("non_finite"), flat.pop("grouped", None)
     for message in _warnings(non_finite * (not again), grouped, flat, options.loss):
         warnings.warn(message, RobustWarning, stacklevel=4 if again else 3)
+    flat |= recoded(flat, job.coding)
+    numbers = job.coding.pair
     if options.loss == "cross_entropy":
-        layout = replace(layout, outputs=True)
+        layout, numbers = replace(layout, outputs=True), job.coding.present
     values: dict[str, Any] = {"suggested_labels": None}
     for name, value in flat.items():
         restore = layout.restore_outputs if name in ("coef", "intercept") else layout.restore
         values[name] = restore(value)
     if why_invalid(options.loss, options.method) is None:
-        errors = _Errors([part.errors for part in parts], layout)
+        errors = _Errors([part.errors for part in parts], layout, job.coding)
         # Left for later, a call on one rank alone would wait for the others for ever.
         values["_errors"] = errors() if job.shards.size > 1 else errors
     return Fit(
@@ -174,6 +180,7 @@ def assemble(data: Data, job: Job, parts: list[Report], again: bool = False) -> 
         method=options.method,
         feature_names=data.names,
         classes=data.classes,
+        _numbers=numbers,
         _is_plain=options.contamination == 0,
     )
 

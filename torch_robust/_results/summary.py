@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Any
 
@@ -87,7 +87,13 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
     if fit.classes:
         shown = ", ".join(f"{i} = {name}" for i, name in enumerate(fit.classes[:_MOST_ROWS]))
         lines.append(f"classes: {shown}" + ", ..." * (len(fit.classes) > _MOST_ROWS))
-    tables = list(itertools.islice(itertools.product(*map(range, values.shape[:-1])), _MOST_TABLES))
+    axes: list[Sequence[int]] = [range(size) for size in values.shape[:-1]]
+    if fit._numbers and fit.loss == "cross_entropy":
+        axes[-1], count = fit._numbers, len(axes[-1])
+        lines.append(f"{count - len(fit._numbers)} of {count} classes have no rows, and no table")
+    elif fit._numbers:
+        lines.append("classes: {} is negative, {} is positive".format(*fit._numbers))
+    tables = list(itertools.islice(itertools.product(*axes), _MOST_TABLES))
     previous, found = None, findings(fit)
     for index in tables:
         problem = index[: fit.scale.ndim]
@@ -107,7 +113,7 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
         lines.append(f"output {index[-1]}" if index != problem else "")
         table_errors = None if errors is None else errors[index][first:]
         lines += _table(names[first:], values[index][first:], table_errors, float(factor[problem]))
-    if (more := values[..., 0].numel() - len(tables)) > 0:
+    if (more := math.prod(map(len, axes)) - len(tables)) > 0:
         lines.append(f"... and {more} more problems or outputs")
     if reason:
         lines.append(f"No standard errors: {reason}.")

@@ -13,6 +13,7 @@ from .._input.convert import as_tensor
 from .._input.data import is_streamed
 from .._input.options import CLASSIFYING, LOSSES, check_choice
 from .._input.ranks import on_all_ranks, shards_of
+from .._input.tag_lists import RowLists, listed_shape
 from .._input.text import Vocabulary, is_text
 from .._results.fit import Fit
 from .task import classification_loss, classifier_loss
@@ -35,10 +36,13 @@ def check_writable(layer: nn.Linear, options: dict[str, Any]) -> None:
         raise TypeError("the head's weight is computed by a parametrization; remove it first")
 
 
-def _check_shapes(layer: nn.Linear, features: Any, targets: Any, loss: str) -> None:
+def _check_features(layer: nn.Linear, features: Any) -> None:
     shape, wanted = tuple(np.shape(features)), layer.in_features
     if len(shape) != 2 or shape[1] != wanted:
         raise ValueError(f"features has shape {shape}, but the head needs (n, {wanted})")
+
+
+def _check_targets(layer: nn.Linear, targets: Any, loss: str) -> None:
     outputs, shape = layer.out_features, tuple(np.shape(targets))
     columns, remedy = [outputs], ""
     if loss == "cross_entropy":
@@ -56,8 +60,14 @@ def loss_for_labels(layer: nn.Linear, targets: Any, options: dict[str, Any]) -> 
     """The loss of a classifier that was given none. A loader's targets are taken to be classes."""
     shards, device = shards_of(options.get("group")), layer.weight.device
 
+    lists = RowLists()
+    numbers = on_all_ranks(shards, lambda: lists.encode(None, targets))
+    if lists.need_tags(shards):
+        return "logistic"
+
     def read() -> tuple[Tensor, Tensor | None]:
-        labels = Vocabulary().encode("targets", [] if targets is None else targets, device)
+        given = lists.decode(np.ravel(numbers)) if lists.rows else targets
+        labels = Vocabulary().encode("targets", [] if given is None else given, device)
         trials = options.get("var_weight")
         return labels, None if trials is None else as_tensor("var_weight", trials).to(device)
 
@@ -70,13 +80,18 @@ def fit_head(layer: nn.Linear, features: Any, targets: Any, loss: str, **options
     check_writable(layer, options)
     device = layer.weight.device
     framed = hasattr(features, "columns") and device.type == "cpu"  # fit compares the indexes
-    if targets is not None and not framed and not is_text(targets):
+    listed = listed_shape(targets) if loss in CLASSIFYING else ()  # fit tells tags from a matrix
+    if targets is not None and not (framed or listed or is_text(targets)):
         targets = as_tensor("targets", targets, device)
     if not is_streamed(features, targets) and not hasattr(features, "columns"):
         features = as_tensor("features", features, device)
     if targets is not None and options.get("group") is None:
-        _check_shapes(layer, features, targets, loss)
-    if loss == "cross_entropy":
+        _check_features(layer, features)
+        if not listed:
+            _check_targets(layer, targets, loss)
+        elif listed != tuple(np.shape(features))[:1]:
+            raise ValueError(f"targets has lists in the shape {listed}; give one for each row")
+    if loss in CLASSIFYING and layer.out_features > 1:
         options["num_classes"] = layer.out_features
     result = fit(features, targets, loss, bias=layer.bias is not None, **options)
     weight = result.coef.detach().reshape(-1, result.coef.shape[-1])

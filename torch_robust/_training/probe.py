@@ -16,8 +16,9 @@ from tqdm import tqdm
 from .._core.shards import Shards, default_shards
 from .._input.convert import as_tensor
 from .._input.loaders import covered_indices, over_indices, start_reading
-from .._input.options import PER_ROW
+from .._input.options import CLASSIFYING, PER_ROW
 from .._input.ranks import on_all_ranks, shards_of
+from .._input.tag_lists import RowLists
 from .._input.text import Vocabulary
 from .._results.fit import Fit
 from .batches import Unpack, call, evaluating, find_head, moved, unpack_batch, unwrapped
@@ -33,6 +34,7 @@ class _Collected(NamedTuple):
     targets: Tensor
     batches: list[torch.Size]
     vocabulary: Vocabulary
+    lists: RowLists
 
 
 def _rows_of(calls: list[Tensor], target: Tensor) -> torch.Size:
@@ -52,7 +54,7 @@ def _collect(
     """One pass over the batches."""
     device = next(model.parameters()).device
     calls: list[Tensor] = []
-    features, targets, shapes, vocabulary = [], [], [], Vocabulary()
+    features, targets, shapes, vocabulary, lists = [], [], [], Vocabulary(), RowLists()
     total = (
         length_hint(batches)
         if not isinstance(getattr(batches, "dataset", None), IterableDataset)
@@ -66,13 +68,43 @@ def _collect(
             inputs, target = unpack(batch)
             calls.clear()
             call(model, moved(inputs, device))
+            target = lists.encode(calls[0], target) if calls else target
             target = vocabulary.encode("targets", target).to(head.weight.device)
             shapes.append(_rows_of(calls, target))
             features.append(calls[0].flatten(0, -2).clone())
             targets.append(target.flatten(0, len(shapes[-1]) - 1).clone())
     if not features:
         raise ValueError("loader yielded no rows; pass some data")
-    return _Collected(torch.cat(features), torch.cat(targets), shapes, vocabulary)
+    return _Collected(torch.cat(features), torch.cat(targets), shapes, vocabulary, lists)
+
+
+def _as_matrix(rows: _Collected) -> _Collected:
+    """The targets with the entries of equally long lists in the place of the lists' numbers."""
+    if not rows.lists.rows:
+        return rows
+    vocabulary = Vocabulary()
+    targets = vocabulary.encode("targets", rows.lists.decode(rows.targets), rows.targets.device)
+    return rows._replace(targets=targets, vocabulary=vocabulary)
+
+
+def _targets_and_loss(
+    rows: _Collected, head: nn.Linear, loss: str, trials: Tensor | None, shards: Shards
+) -> tuple[Any, str]:
+    """The targets in the form that the loader gave them, and the loss that ``"auto"`` means."""
+    declared = getattr(head, "loss", None)
+    if loss in CLASSIFYING and rows.lists.rows:
+        return rows.lists.decode(rows.targets), loss
+    if loss == "auto" and rows.lists.need_tags(
+        shards, None if declared in CLASSIFYING else head.out_features
+    ):
+        return rows.lists.decode(rows.targets), "logistic"
+    rows = on_all_ranks(shards, lambda: _as_matrix(rows)) if loss not in CLASSIFYING else rows
+    text = rows.vocabulary.names is not None
+    if loss == "auto" and any(shards.share(text)):
+        loss = classification_loss(head.out_features)
+    elif loss == "auto":
+        loss = guess_loss(rows.targets, trials, head.out_features, declared, shards)
+    return rows.vocabulary.decode(rows.targets) if text else rows.targets, loss
 
 
 def _check_lengths(options: dict[str, Any], size: int) -> None:
@@ -142,10 +174,10 @@ def fit_probe(
         head_name: the layer's name, as in ``named_modules``.
         loader: batches of ``(inputs, targets, ...)``, or dicts with the targets under ``y``,
             ``label(s)`` or ``target(s)``.
-        loss: as in ``fit``. ``"auto"`` is classification for text, for one label per row and
-            several outputs, for targets that are all 0 or 1, for rows that sum to 1, and for shares
-            of ``var_weight`` trials. Columns that are nearly labels raise a ``ValueError``, and all
-            other targets get ``"squared"``.
+        loss: as in ``fit``. ``"auto"`` is classification for text, for lists of tags, for one label
+            per row and several outputs, for targets that are all 0 or 1, for rows that sum to 1,
+            for shares of ``var_weight`` trials, and for a ``RobustClassifier``. Columns that are
+            nearly labels raise a ``ValueError``, and all other targets get ``"squared"``.
         unpack: maps any other batch to ``(inputs, targets)``. A tuple of inputs is passed to the
             model as arguments, and a dict as keywords.
         group: the process group to fit across, if it is not the default one, or if each rank
@@ -196,20 +228,15 @@ def fit_probe(
     sharing = shards if sampled and indexed else shards_of(None)
     shapes = [batch[1:] for theirs in sharing.share(rows.batches) for batch in theirs]
 
-    def place() -> tuple[Positions, bool]:
+    def place() -> Positions:
         samples = torch.as_tensor(indices, dtype=torch.long, device=head.weight.device)
         positions = Positions.of(rows.batches, samples, (size, *longest(shapes)))
         for name in PER_ROW:
             if options.get(name) is not None:
                 options[name] = positions.gather(name, as_tensor(name, options[name]))
-        return positions, rows.vocabulary.names is not None
+        return positions
 
-    positions, text = on_all_ranks(shards, place)
-    if loss == "auto" and any(shards.share(text)):
-        loss = classification_loss(head.out_features)
-    elif loss == "auto":
-        trials, declared = options.get("var_weight"), getattr(head, "loss", None)
-        loss = guess_loss(rows.targets, trials, head.out_features, declared, shards)
-    targets = rows.vocabulary.decode(rows.targets) if text else rows.targets
+    positions = on_all_ranks(shards, place)
+    targets, loss = _targets_and_loss(rows, head, loss, options.get("var_weight"), shards)
     result = fit_head(head, rows.features, targets, loss, group=shards.group, **options)
     return _tabulated(result, positions, sharing)

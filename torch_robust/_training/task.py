@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._core.shards import Shards
-from .._input.labels import as_floats, sums_to_one
-from .._input.targets import ABSURD
+from .._input.labels import sums_to_one
+from .._input.options import CLASSIFYING
+from .._input.targets import ABSURD, as_floats
 from .._input.text import UNLABELLED
 
 _NEARLY_ALL = 0.9  # targets that look like labels this often may be labels with a few errors
@@ -74,7 +75,8 @@ def guess_loss(
     counts = _count(targets, trials, shards)
     if not counts["several columns"]:
         labels = not (counts["not binary"] and counts["not signs"] and counts["not shares"])
-        return classification_loss(outputs) if labels or outputs > 1 else "squared"
+        logits = labels or outputs > 1 or declared in CLASSIFYING
+        return classification_loss(outputs) if logits else "squared"
     if declared == "squared":
         return declared
     if loss := _loss_of_columns(counts, outputs):
