@@ -18,6 +18,7 @@ SUITES = (
     "judge",
     "poison",
     "speed",
+    "labels",
     "regression",
     "features",
     "probes",

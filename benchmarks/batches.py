@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import statsmodels.api as sm
 import torch
-from sklearn.linear_model import HuberRegressor, LogisticRegression
+from sklearn.linear_model import HuberRegressor
 from torch import Tensor
 
 import torch_robust as tr
@@ -67,30 +67,25 @@ def milliseconds(seconds: float) -> str:
 
 
 def real_batches(report: Report) -> None:
-    """Batches of real problems
+    """Batches of real regressions
 
-    500 random subsets of California housing (8 columns) or of phoneme (5), in one call. The peer is
-    a loop of scikit-learn's HuberRegressor, or of its LogisticRegression on the raw columns. The
-    plain fit is ours with `contamination=0`, which still reads, screens and reports.
+    500 random subsets of California housing (8 columns), in one call. The peer is a loop of
+    scikit-learn's HuberRegressor. The plain fit is ours with `contamination=0`, which still reads,
+    screens and reports. Logistic fits are in the [labels suite](labels.md).
     """
 
-    def row(name: str, loss: str, n: int, share: float, target: float | None) -> list[Any]:
-        x, y = drawn(report, loss, _PROBLEMS, n, share)
-        fit = partial(quiet_fit, *report.tensors(x, y), loss)
-        if loss == "squared":
-            peer = looped(HuberRegressor().fit, standardised(x), y)
-        else:
-            peer = looped(LogisticRegression().fit, x, y)
+    def row(name: str, n: int, share: float, target: float | None) -> list[Any]:
+        x, y = drawn(report, "squared", _PROBLEMS, n, share)
+        fit = partial(quiet_fit, *report.tensors(x, y))
+        peer = looped(HuberRegressor().fit, standardised(x), y)
         ours, plain, theirs = report.seconds(fit, partial(fit, contamination=0), peer, runs=2)
         speed = theirs / ours if target is None else at_least(theirs / ours, target)
         return [f"{n} rows, {name}", *map(milliseconds, (ours, plain, theirs)), speed]
 
     cases = [
-        ("20% of targets times 10", "squared", 200, 0.2, 25),
-        ("20% of targets times 10", "squared", 80, 0.2, 25),
-        ("targets untouched", "squared", 200, 0, None),
-        ("labels untouched", "logistic", 500, 0, 3),
-        ("20% of labels flipped", "logistic", 500, 0.2, 3),
+        ("20% of targets times 10", 200, 0.2, 25),
+        ("20% of targets times 10", 80, 0.2, 25),
+        ("targets untouched", 200, 0, None),
     ]
     header = ["problems", "ours", "our plain fit", "the loop", "times faster"]
     report.table(header, (row(*case) for case in cases))
@@ -168,25 +163,29 @@ def _counted(jobs: list[tuple[str, list[Any]]]) -> list[list[tuple[float, ...]]]
     return [[count(loss, data) for data in draws] for loss, draws in jobs]
 
 
+def kernel_counts(report: Report, loss: str, targets: tuple[int, int, int]) -> None:
+    """The table of kernels, host reads and float64's share, for 64 problems of 200 rows."""
+    shares = (0, 0.2)
+    jobs = [
+        (loss, [drawn(report, loss, 64, 200, share, stream) for stream in range(_DRAWS)])
+        for share in shares
+    ]
+
+    def rows() -> Iterator[list[Any]]:
+        for share, counts in zip(shares, in_fresh_process(_counted, jobs), strict=True):
+            cells = (
+                f"{at_most(round(np.median(values)), target)} / {values.max():.0f}"
+                for values, target in zip(np.transpose(counts), targets, strict=True)
+            )
+            yield [f"{share:.0%}", *cells]
+
+    report.table(["corrupt", "kernels", "host reads", "% of kernels in float64"], rows())
+
+
 def kernels(report: Report) -> None:
     """What a GPU would be asked to do
 
     Counts, not times, on the tests' simulated device, which takes the torch path: 64 of those
-    problems with 200 rows in float32. Cells give the median and the most over 5 draws.
+    regressions with 200 rows in float32. Cells give the median and the most over 5 draws.
     """
-    targets = {"squared": (3000, 25, 30), "logistic": (4000, 40, 30)}
-    cases = [(loss, share) for loss in targets for share in (0, 0.2)]
-    jobs = [
-        (loss, [drawn(report, loss, 64, 200, share, stream) for stream in range(_DRAWS)])
-        for loss, share in cases
-    ]
-
-    def rows() -> Iterator[list[Any]]:
-        for (loss, share), counts in zip(cases, in_fresh_process(_counted, jobs), strict=True):
-            cells = (
-                f"{at_most(round(np.median(values)), target)} / {values.max():.0f}"
-                for values, target in zip(np.transpose(counts), targets[loss], strict=True)
-            )
-            yield [loss, f"{share:.0%}", *cells]
-
-    report.table(["loss", "corrupt", "kernels", "host reads", "% of kernels in float64"], rows())
+    kernel_counts(report, "squared", (3000, 25, 30))

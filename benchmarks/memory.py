@@ -6,6 +6,7 @@ import multiprocessing
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -57,9 +58,9 @@ def _peak(run: Callable[..., Any], x: torch.Tensor, y: torch.Tensor) -> int:
     return status("VmHWM") - before
 
 
-def peak_of_fit(x: Any, y: Any) -> int:
-    """The bytes that a regression needs beyond what was held before."""
-    return _peak(tr.fit, torch.as_tensor(x), torch.as_tensor(y))
+def peak_of_fit(x: Any, y: Any, loss: str = "squared") -> int:
+    """The bytes that a fit needs beyond what was held before."""
+    return _peak(partial(tr.fit, loss=loss), torch.as_tensor(x), torch.as_tensor(y))
 
 
 def extra_memory(job: str, shape: tuple[int, ...]) -> float:

@@ -2,32 +2,25 @@
 
 from __future__ import annotations
 
-import gzip
 import itertools
 import logging
 import time
 from typing import Any
 
 import lightning
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from .harness import MissingError, Report
+from .harness import Report
+from .vision import read_fashion
 
 
 def fashion(report: Report) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The training images and labels, and the test images and labels."""
-
-    def read(name: str, header: int) -> Tensor:
-        if not (path := report.fashion / f"{name}-ubyte.gz").exists():
-            raise MissingError("Fashion-MNIST is not in the --fashion folder")
-        return torch.tensor(np.frombuffer(gzip.decompress(path.read_bytes())[header:], np.uint8))
-
-    x, x_test = (read(f"{part}-images-idx3", 16).view(-1, 1, 28, 28) for part in ("train", "t10k"))
-    y, y_test = (read(f"{part}-labels-idx1", 8).long() for part in ("train", "t10k"))
-    return x / 255, y, x_test / 255, y_test
+    parts = (*read_fashion(report.fashion, "train"), *read_fashion(report.fashion, "t10k"))
+    x, y, x_test, y_test = map(torch.tensor, parts)
+    return x[:, None] / 255, y, x_test[:, None] / 255, y_test
 
 
 def mlp(*sizes: int) -> nn.Sequential:

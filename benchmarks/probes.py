@@ -43,13 +43,14 @@ def _timed(report: Report, base: Any, x: np.ndarray, y: np.ndarray) -> tuple[Any
 def label_noise(report: Report) -> None:
     """Wrong labels
 
-    Each is timed once.
+    Each is timed once. The time for 40% random labels is in the [labels suite](labels.md).
     """
     banking, news = load(report, "banking77"), load(report, "noisy_ag_news")
     moved = partial(move_labels, report.rng(), banking["y_train"])
+    scattered = moved(0.4, "random")
     cases = [
         ("Banking77, clean", banking, banking["y_train"], 0.925, None),
-        ("Banking77, 40% to a random class", banking, moved(0.4, "random"), 0.905, 0.92),
+        ("Banking77, 40% to a random class", banking, scattered, 0.905, 0.92),
         ("Banking77, 30% to the next class", banking, moved(0.3, "next"), 0.91, 0.92),
         ("NoisyAG-News, crowd labels", news, news["y_train"], 0.835, 0.4),
     ]
@@ -61,7 +62,7 @@ def label_noise(report: Report) -> None:
             bad = y != data.get("y_train_clean", data["y_train"])
             plain = partial(LogisticRegression, C=10 if data is banking else 1, max_iter=1000)
             cleaned, fit, theirs, ours = _timed(report, plain(), x, y)
-            if data is banking:
+            if data is banking and y is not scattered:
                 speeds.append([name, f"{ours:.1f} s", at_least(theirs / ours, 10)])
             models = (plain().fit(x, y), cleaned, plain().fit(x[~bad], y[~bad]))
             guesses = [

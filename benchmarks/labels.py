@@ -1,0 +1,249 @@
+"""What the judge of labels costs, and a probe on a vision model
+
+Ours is one default call. "cleanlab" is its CleanLearning around scikit-learn's
+`LogisticRegression(C=10)`, which stops after 100 iterations, and looks for issues in one process.
+We and the peer take turns in the same run, and each is timed once unless a section says otherwise.
+"Times faster" is the peer's time over ours. Accuracy is on the test split, whose labels are right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from cleanlab.classification import CleanLearning
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.linear_model import LogisticRegression
+
+import torch_robust as tr
+
+from .batches import drawn, kernel_counts, looped, milliseconds, quiet_fit
+from .harness import Report, array, at_least, f1
+from .memory import in_fresh_process, peak_of_fit
+from .planted import move_labels
+from .probes import load
+from .vision import embedded_fashion
+
+_PROBLEMS, _CLEANED = 500, 25
+_NEWS_ITEMS = 5000
+_CLASSES, _ROWS = 1000, 10_000
+_IMAGES = 3000, 1000  # to train and to test
+
+
+def _plain() -> LogisticRegression:
+    return LogisticRegression(C=10)
+
+
+def _cleanlab(x: Any, y: np.ndarray) -> CleanLearning:
+    return CleanLearning(_plain(), seed=0, find_label_issues_kwargs={"n_jobs": 1}).fit(x, y)
+
+
+class _Race(NamedTuple):
+    """Our fit and a peer's of the same data, and the seconds that each took."""
+
+    fit: tr.Fit
+    peer: Any
+    ours: float
+    theirs: float
+
+    @property
+    def speed(self) -> float:
+        return self.theirs / self.ours
+
+    def times(self) -> list[str]:
+        return [f"{self.ours:.3g} s", f"{self.theirs:.3g} s"]
+
+    def accuracies(self, x: Any, y: np.ndarray) -> list[float]:
+        guesses = array(self.fit.predict_label(x)), self.peer.predict(x)
+        return [np.mean(guess == y) for guess in guesses]
+
+
+def _race(report: Report, x: Any, y: np.ndarray, peer: Any = _cleanlab) -> _Race:
+    given = report.tensors(x, y) if isinstance(x, np.ndarray) else [x, *report.tensors(y)]
+    fits = []
+    seconds = report.seconds(
+        lambda: fits.append(tr.fit(*given, "cross_entropy")),
+        lambda: fits.append(peer(x, y)),
+        runs=1,
+    )
+    return _Race(*fits, *seconds)
+
+
+def _gaussian_classes(report: Report, k: int, n: int, stream: int) -> tuple[np.ndarray, np.ndarray]:
+    """Classes of one size in 64 columns. Their centres are the same in every ``stream``."""
+    centres, y = 0.7 * report.rng().normal(size=(k, 64)), np.arange(n) % k
+    return (centres[y] + report.rng(stream).normal(size=(n, 64))).astype(np.float32), y
+
+
+def logistic_batches(report: Report) -> None:
+    """Batches of real logistic fits
+
+    500 random subsets of 500 rows of phoneme (5 columns), in one call. The loops are of
+    scikit-learn's default LogisticRegression, which has no defence, and of cleanlab. The latter is
+    timed on the first 25 problems, and that time is multiplied by 20. The plain fit is ours with
+    `contamination=0`. Each time is the better of two runs.
+    """
+
+    def row(name: str, share: float) -> list[Any]:
+        x, y = drawn(report, "logistic", _PROBLEMS, 500, share)
+        fit = partial(quiet_fit, *report.tensors(x, y), "logistic")
+        *times, cleaned = report.seconds(
+            fit,
+            partial(fit, contamination=0),
+            looped(LogisticRegression().fit, x, y),
+            looped(_cleanlab, x[:_CLEANED], y[:_CLEANED].astype(int)),
+            runs=2,
+        )
+        ours, _, loop = times
+        speeds = at_least(loop / ours, 3), cleaned * _PROBLEMS / _CLEANED / ours
+        return [name, *map(milliseconds, times), *speeds]
+
+    report.table(
+        ["labels", "ours", "our plain fit", "scikit-learn", "times faster", "than cleanlab"],
+        (row(*case) for case in (("untouched", 0), ("20% flipped", 0.2))),
+    )
+
+
+def banking(report: Report) -> None:
+    """Banking77
+
+    The embeddings of the [probes suite](probes.md), which gives the accuracy, with 40% of the
+    labels moved to a random class.
+    """
+    data = load(report, "banking77")
+    race = _race(report, data["x_train"], move_labels(report.rng(), data["y_train"], 0.4, "random"))
+    report.table(["ours", "cleanlab", "times faster"], [[*race.times(), at_least(race.speed, 10)]])
+
+
+def probe_sets(report: Report) -> None:
+    """Nine sets of features
+
+    The probe sets of the [field suite](field.md), which gives the accuracy, whole and with the
+    labels that they come with. Those of six sets are from crowd workers or keyword rules.
+    """
+    speeds = []
+
+    def row(name: str) -> list[Any]:
+        data = np.load(report.file(f"probes/{name}.npz"))
+        x, y = data["x_train"].astype(np.float32), data["y_train"].astype(int)
+        race = _race(report, x, y)
+        speeds.append(race.speed)
+        return [name, f"{len(x):,} by {x.shape[1]}", y.max() + 1, *race.times(), race.speed]
+
+    names = sorted(path.stem for path in report.file("probes").glob("*.npz"))
+    report.table(["set", "size", "classes", "ours", "cleanlab", "times faster"], map(row, names))
+    report.say(
+        f"\nThe median is {at_least(float(np.median(speeds)), 10)}, and the least "
+        f"{at_least(min(speeds), 0.5)}."
+    )
+
+
+def sparse_text(report: Report) -> None:
+    """Sparse text
+
+    5,000 items of NoisyAG-News (hhf-hd/NoisyAG-News) with the labels that they come with, as a
+    SciPy matrix of the TF-IDF of words and pairs of words. Making that matrix is not timed.
+    """
+    items = pd.read_csv(report.file("text/noisy_ag_news_med.csv.gz"))
+    train, test = items[items.split == "train"].head(_NEWS_ITEMS), items[items.split == "test"]
+    words = TfidfVectorizer(ngram_range=(1, 2), sublinear_tf=True)
+    x, x_test = words.fit_transform(train.text), words.transform(test.text)
+    classes = np.unique(items.true_label)
+    y, y_test = classes.searchsorted(train.label), classes.searchsorted(test.true_label)
+    race = _race(report, x, y)
+    cells = [*race.times(), at_least(race.speed, 0.5), *race.accuracies(x_test, y_test)]
+    report.table(
+        ["columns", "wrong", "ours", "cleanlab", "times faster", "our accuracy", "cleanlab's"],
+        [[x.shape[1], f"{(train.label != train.true_label).mean():.0%}", *cells]],
+    )
+
+
+def many_classes(report: Report) -> None:
+    """1,000 classes
+
+    10,000 Gaussian rows by 64 in float32, with right labels. The peer is scikit-learn's default
+    LogisticRegression, which has no defence.
+    """
+    train, test = (_gaussian_classes(report, _CLASSES, _ROWS, stream) for stream in (1, 2))
+    race = _race(report, *train, LogisticRegression().fit)
+    report.table(
+        ["ours", "scikit-learn", "times faster", "our accuracy", "scikit-learn's"],
+        [[*race.times(), at_least(race.speed, 0.333), *race.accuracies(*test)]],
+    )
+
+
+def stray_label(report: Report) -> None:
+    """One stray label
+
+    10,000 Gaussian rows by 64 in float32, of three classes. With one label of 9999 the result has
+    10,000 classes. Memory is the peak on the CPU beyond the data's own, and times are the best of
+    three.
+    """
+    x, y = _gaussian_classes(report, 3, _ROWS, 1)
+    cases = {"all right": y, "one is 9999": np.r_[9999, y[1:]]}
+    times = report.seconds(
+        *(partial(tr.fit, *report.tensors(x, labels), "cross_entropy") for labels in cases.values())
+    )
+    peaks = (in_fresh_process(peak_of_fit, x, y, "cross_entropy") / 1e6 for y in cases.values())
+    report.table(
+        ["labels", "ours", "extra MB"], zip(cases, map(milliseconds, times), peaks, strict=True)
+    )
+
+
+def kernels(report: Report) -> None:
+    """What a GPU would be asked to do
+
+    Counts, not times, on the tests' simulated device, which takes the torch path: 64 logistic fits
+    of 200 rows of phoneme in float32. Cells give the median and the most over 5 draws.
+    """
+    kernel_counts(report, "logistic", (3000, 35, 30))
+
+
+def vision(report: Report) -> None:
+    """A probe on a pretrained vision model
+
+    The class token (384 columns) of Meta's DINOv2 (`facebook/dinov2-small`) for the
+    first 3,000 training and 1,000 test images of Fashion-MNIST (Xiao, Rasul and Vollgraf 2017),
+    enlarged to 112 pixels. "Plain" is `LogisticRegression(C=10)`, and "clean rows" the same on the
+    rows whose labels were not moved. The first run downloads the model, and keeps the features in
+    `~/.cache/torch_robust`, or under `XDG_CACHE_HOME`. The images are Debian's package
+    `dataset-fashion-mnist`, or in the folder that `--fashion` names.
+    """
+    data = embedded_fashion(report.fashion, *_IMAGES)
+    x, truth, test = data["x_train"], data["y_train"], (data["x_test"], data["y_test"])
+    moved = partial(move_labels, report.rng(), truth)
+    cases = {
+        "clean": truth,
+        "40% to a random class": moved(0.4, "random"),
+        "30% to the next class": moved(0.3, "next"),
+    }
+
+    def rows() -> Iterator[list[Any]]:
+        for name, y in cases.items():
+            race, bad = _race(report, x, y), y != truth
+            ours, cleaned = race.accuracies(*test)
+            plain, best = (_plain().fit(x[r], y[r]).score(*test) for r in (slice(None), ~bad))
+            issues = race.peer.get_label_issues()["is_label_issue"].to_numpy()
+            flags = [
+                f"F1 {f1(flagged, bad):.3f}" if bad.any() else f"{flagged.mean():.1%} flagged"
+                for flagged in (issues, array(race.fit.outliers))
+            ]
+            yield [name, plain, cleaned, best, ours, *flags, 1 / race.speed]
+
+    header = ["labels", "plain", "cleanlab", "clean rows", "ours", "cleanlab's flags", "our flags"]
+    report.table([*header, "our time over cleanlab's"], rows())
+
+
+SECTIONS = (
+    logistic_batches,
+    banking,
+    probe_sets,
+    sparse_text,
+    many_classes,
+    stray_label,
+    kernels,
+    vision,
+)
