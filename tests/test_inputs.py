@@ -279,7 +279,7 @@ X, Y = randn(20, 3), randn(20)
         ({"x": X.expand(2, 20, 3), "y": Y.expand(3, 20)}, ValueError, "broadcast"),
         ({"y": Y.to("meta")}, ValueError, "y is on device meta"),
         ({"x": X.to(torch.complex128)}, TypeError, "real"),
-        ({"x": X.to_sparse()}, TypeError, "dense"),
+        ({"y": Y.to_sparse()}, TypeError, "dense"),
         ({"x": [[1.0, 2.0], [1.0]]}, ValueError, "rectangular"),
         ({"x": pd.DataFrame({"a": Y, "city": ["x"] * 20})}, TypeError, "city"),
         ({"y": np.array(["a"] * 20)}, TypeError, "text"),

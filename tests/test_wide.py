@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torch_robust as tr
 from torch_robust._core.rows import Rows
-from torch_robust._core.sparse import SparseRows, compressed, standardized
+from torch_robust._core.sparse import SparseRows, compressed
 
 LOSSES = ["logistic", "hinge"]
 
@@ -68,22 +68,24 @@ def test_a_batch_and_a_stream_agree_with_one_problem(loss):
         assert_close(other, alone, rtol=0, atol=0.05)
 
 
-@pytest.mark.parametrize("shifted", [False, True])
-def test_sparse_products_equal_dense_ones(shifted):
-    x, shift = randn(1, 60, 40) * (rand(1, 60, 40) < 0.05), randn(1, 1, 40, seed=1)
+@pytest.mark.parametrize("ones", [False, True])
+@pytest.mark.parametrize("batch", [1, 3])
+def test_sparse_products_equal_dense_ones(ones, batch):
+    x, problems = randn(1, 60, 40) * (rand(1, 60, 40) < 0.05), torch.zeros(batch, dtype=torch.long)
     x[:, -1], x[..., -1] = 0, 0
-    sparse, dense = compressed(Rows(x, x.dtype)), Rows(x, x.dtype)
-    if shifted:
-        scale, kept = 1 + rand(1, 1, 40), torch.ones(1, 60, dtype=torch.bool)
-        sparse = standardized(compressed(Rows(x, x.dtype, ones=True)), shift, scale, kept)
-        dense = Rows((x - shift) / scale, x.dtype)
+    dense = Rows(x, x.dtype, ones)
+    sparse, dense = compressed(dense).take(problems), dense.take(problems)
+    index = torch.tensor([7, 59, 7, 0]).expand(batch, -1)
     assert isinstance(sparse, SparseRows)
     for product in (
-        lambda rows: rows.forward(randn(1, 3, 40)),
-        lambda rows: rows.adjoint(randn(1, 3, 60)),
-        lambda rows: rows.moments(rand(1, 60)),
+        lambda rows: rows.forward(randn(batch, 3, 40 + ones)),
+        lambda rows: rows.adjoint(randn(batch, 3, 60)),
+        lambda rows: rows.moments(rand(batch, 60)),
         lambda rows: rows.norms(),
-        lambda rows: rows.scaled_squares(rand(1, 1, 39), randn(1, 1, 39)),
-        lambda rows: rows.dense(),
+        lambda rows: rows.scaled_squares(rand(batch, 1, 40 + ones)),
+        lambda rows: rows.scaled_squares(rand(batch, 1, 39), randn(batch, 1, 39)),
+        lambda rows: rows.subset(index, index >= 0).dense(),
+        lambda rows: rows.to(torch.float32).dense(),
+        lambda rows: rows.gram(rand(batch, 60)),
     ):
         assert_close(product(sparse), product(dense))

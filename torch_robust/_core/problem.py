@@ -13,7 +13,7 @@ from torch import Tensor
 from . import native, select
 from .linalg import Factor, factorize
 from .moments import median_and_reach
-from .rows import Rows
+from .rows import Rows, Stream
 from .shards import Shards
 
 # Beyond these a problem leaves the cache, and is better served by products on all threads.
@@ -185,7 +185,7 @@ class Problem:
         """
         if self.n > size:
             return self.at_levels(select.spread_levels(size, self.seed, self.y))
-        if self.shards.size == 1 and isinstance(self.rows.source, Tensor):
+        if self.shards.size == 1 and not isinstance(self.rows.source, Stream):
             return self
         levels = select.spread_levels(self.n, 0, self.y)
         index, mine = select.draw(torch.ones_like(self.weights), levels, self.shards)
@@ -208,12 +208,8 @@ class Problem:
         return self._subset(*select.draw(self.weights, levels, self.shards))
 
     def _subset(self, index: Tensor, mine: Tensor) -> Problem:
-        x = self.rows.gather(index)
-        if self.shards.size > 1:
-            x = self.shards.add(x * mine[..., None])
-        y = self._collect(self.y, index, mine)
-        rows = Rows(x, self.rows.dtype, rough=self.rows.rough)
-        weights = x.new_ones(index.shape)
+        rows, y = self.rows.subset(index, mine), self._collect(self.y, index, mine)
+        weights = rows.zeros(rows.n) + 1
         known = self._optional(lambda values: self._collect(values[:, None], index, mine)[:, 0])
         return replace(
             self, rows=rows, y=y, weights=weights, n=index.shape[1], unweighted=True, **known

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from . import native
+from .compressed import Compressed
 from .products import Products
 from .shards import LOCAL, Shards
 
@@ -55,7 +56,7 @@ class Rows:
             solver then uses them only to precondition.
     """
 
-    source: Tensor | Stream
+    source: Tensor | Stream | Compressed
     dtype: torch.dtype
     ones: bool = False
     shards: Shards = LOCAL
@@ -245,6 +246,18 @@ class Rows:
         for span, block in self.blocks():
             out[problems, slots[:, span]] = block
         return self._with_ones(out[problems, slots.gather(1, index)])
+
+    def subset(self, index: Tensor, mine: Tensor) -> Rows:
+        """The rows at ``(B, m)`` positions, in memory. Each comes from the rank that calls it
+        ``mine``."""
+        x = self.gather(index)
+        if self.shards.size > 1:
+            x = self.shards.add(x * mine[..., None])
+        return Rows(x, self.dtype, rough=self.rough)
+
+    def blanked(self, rows: Tensor) -> Rows:
+        """The same design, in which the ``(B, n)`` marked ``rows`` read as zero."""
+        return replace(self, unusable=rows)
 
     def columns(self, index: Tensor) -> Rows:
         """The design restricted to ``(B, s)`` of the source's columns, held in memory."""

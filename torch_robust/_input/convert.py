@@ -99,7 +99,7 @@ def _from_array(name: str, value: Any) -> Tensor:
         found = type(value).__name__ if array.ndim == 0 else f"values of type {array.dtype}"
         raise TypeError(
             f"{name} must be a dense array of real numbers, not {found}; "
-            "encode text as numbers, and call toarray() on a sparse matrix"
+            "encode text as numbers, and call toarray() on a sparse matrix other than the features"
         )
     if array.dtype.itemsize > 8 or (array.dtype.kind == "u" and array.dtype.itemsize > 1):
         array = array.astype(np.float64 if array.dtype.kind == "f" else np.int64)

@@ -13,11 +13,13 @@ from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from .._core.batch import Layout, layout_of
+from .._core.compressed import Compressed
 from .._core.rows import Stream, block_size
 from .._core.shards import Shards
 from .convert import as_tensor, column_names, device_of, exact_dtype, result_dtype, warn_of_frames
 from .loaders import in_dataset_order, start_reading
 from .options import CLASSIFYING, Options, check_per_row
+from .sparse import as_compressed, as_source, check_sparse, is_sparse
 from .text import Vocabulary
 
 MAX_COLUMNS = 16384  # the d by d matrices of a dense fit take 2 GB each at this size
@@ -30,7 +32,7 @@ class Data:
     """One call's data.
 
     Attributes:
-        x: ``(B, n, d)`` in the caller's dtype.
+        x: ``(B, n, d)`` in the caller's dtype. Only a wide sparse matrix is ``Compressed``.
         y: ``(B, k, n)`` in the caller's dtype. Once labels are read, their ``k`` counts tags.
         weights: ``(B, n)``, if any were given.
         offset: ``(B, n)``, the same.
@@ -44,7 +46,7 @@ class Data:
         unlabelled: ``(B, k, n)`` bool, the labels that are stand-ins, if any are.
     """
 
-    x: Tensor | Stream
+    x: Tensor | Stream | Compressed
     y: Tensor
     weights: Tensor | None
     offset: Tensor | None
@@ -165,10 +167,14 @@ def read(
     vocabulary = Vocabulary()
     convert = vocabulary.encode if options.loss in CLASSIFYING else as_tensor
     loaded = y is None  # a loader's targets are converted batch by batch
-    source: Tensor | Stream
-    if not is_streamed(x, y):
-        if y is None:
-            raise TypeError("y is missing; give targets, or a loader of (x, y) batches as x")
+    source: Tensor | Stream | Compressed
+    if y is None and not is_streamed(x, y):
+        raise TypeError("y is missing; give targets, or a loader of (x, y) batches as x")
+    if sparse := is_sparse(x):
+        check_sparse(x, y, options, shards.size > 1)
+        matrix = as_compressed("x", x, device)
+        source, x_dtype, shape = as_source(matrix), exact_dtype(matrix.values), tuple(x.shape)
+    elif not is_streamed(x, y):
         # A list of tensors is on their device, which then decides.
         listed = isinstance(x, list | tuple) and not isinstance(y, Tensor)
         source = as_tensor("x", x, None if listed else device)
@@ -187,7 +193,7 @@ def read(
         }
     given = {name: as_tensor(name, value, device).detach() for name, value in per_row.items()}
     layout = layout_of(shape, tuple(y.shape), **{k: tuple(v.shape) for k, v in given.items()})
-    _check_size(shape, layout, options, shards.size > 1)
+    _check_size(shape, layout, options, shards.size > 1, sparse)
     if isinstance(source, Tensor):
         source = layout.flatten(source, 2)
     elif layout.batch:
@@ -226,16 +232,23 @@ def _precision(dtype: torch.dtype) -> float:
     return torch.finfo(torch.float32 if single else torch.float64).eps
 
 
-def _check_size(shape: tuple[int, ...], layout: Layout, options: Options, sharded: bool) -> None:
+def _check_size(
+    shape: tuple[int, ...], layout: Layout, options: Options, sharded: bool, sparse: bool
+) -> None:
     n, d = shape[-2:]
     if (n == 0 and not sharded) or 0 in layout.batch:
         raise ValueError(f"x has shape {shape}, so there are no rows to fit; pass some data")
     if d == 0:
         raise ValueError(f"x has shape {shape}, so there are no columns; pass at least one")
-    if options.sparsity is None and d > MAX_COLUMNS:
+    if sparse and layout.batch:
+        raise ValueError(
+            f"a sparse x is one problem, but y or a weight has the batch {layout.batch}; fit them "
+            "one at a time, or give y as (n, k) for several outputs"
+        )
+    if options.sparsity is None and not sparse and d > MAX_COLUMNS:
         raise ValueError(
             f"x has {d} columns, past the limit of {MAX_COLUMNS} for a dense fit; "
-            "reduce the features, or pass sparsity"
+            "reduce the features, pass x as a sparse matrix, or pass sparsity"
         )
     if options.sparsity is not None and options.sparsity > d:
         raise ValueError(f"sparsity={options.sparsity} exceeds the {d} columns of x; lower it")

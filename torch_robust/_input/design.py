@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core.problem import Problem
 from .._core.rows import Rows
 from .._core.select import median
-from .._core.sparse import compressed
+from .._core.sparse import SparseRows, compressed
 from .._ops.screening import Screening
 
 _COPIED = 2**20  # n d up to which a prepared copy is held
@@ -29,6 +29,13 @@ def is_copied(problem: Problem) -> bool:
     return _is_small(problem) and isinstance(problem.rows.source, Tensor)
 
 
+def _centred_sparse(rows: SparseRows, centre: Tensor, bias: bool) -> tuple[Tensor, Rows]:
+    """Only columns that are over half full are centred, which at most doubles their entries."""
+    x = rows.source
+    centre = centre * (2 * x.transposed.starts.diff() > x.n)
+    return centre, replace(rows, source=x.less(centre[0]), ones=bias)
+
+
 def centred(problem: Problem, found: Screening, clean: bool) -> tuple[Tensor, Rows]:
     """The centre, and the design about it with its intercept. If it is ``clean``, no row is blank.
 
@@ -39,6 +46,8 @@ def centred(problem: Problem, found: Screening, clean: bool) -> tuple[Tensor, Ro
         rows = Rows(found.design, rows.dtype, shards=rows.shards)
         return centre, compressed(rows) if problem.wide else rows
     blank = None if clean else found.unusable | found.hopeless[:, None]
+    if isinstance(rows, SparseRows):
+        return _centred_sparse(rows if blank is None else rows.blanked(blank), centre, problem.bias)
     rows = replace(rows, ones=problem.bias, unusable=blank)
     if not _is_small(problem):
         reach = 3 if rows.dtype == torch.float32 else 30

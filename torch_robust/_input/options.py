@@ -25,7 +25,7 @@ METHODS = {
 }
 PER_ROW = ("sample_weight", "offset", "var_weight")
 TRIMMING = ("torrent_fc", "torrent_gd", "torrent_hyb", "torrent_hd", "crr")
-WIDE = 1500  # columns
+WIDE = 1500  # columns, from which labels and sparse matrices are fitted from products alone
 
 
 class RobustWarning(UserWarning):
@@ -46,9 +46,8 @@ class Options:
     classes: int | None
 
     def is_matrix_free(self, d: int, shares: bool) -> bool:
-        """Whether a fit of ``d`` columns forms no ``d`` by ``d`` matrix."""
-        labels = self.loss in ("logistic", "hinge") and not shares
-        return labels and self.method == "auto" and d >= WIDE
+        """Whether a fit of ``d`` columns forms no ``d`` by ``d`` matrix, even of a dense ``x``."""
+        return self.fits_labels(shares) and self.method == "auto" and d >= WIDE
 
     def fits_labels(self, shares: bool) -> bool:
         """Whether the targets are classes, and not values, counts or shares."""

@@ -10,16 +10,19 @@ from torch import Tensor
 
 from .._core import loop
 from .._core.batch import split
+from .._core.compressed import Compressed
 from .._core.numeric import eps, positive, widest
 from .._core.problem import Problem
 from .._core.rows import Rows
 from .._core.select import spread_levels
 from .._core.shards import Shards
+from .._core.sparse import compressed
 from .._ops.screening import Rules, Screening, positional_sums, screen_rows
 from .data import Data
 from .design import centred, is_copied, roughened
 from .job import Job
 from .options import Options
+from .sparse import check_coefficients
 
 _SMALL = 2**27  # n p^2 up to which a problem is cheap enough to solve in float64
 _ABSURD = 1e12  # times the typical size: a row this large would swallow the others in any sum
@@ -153,11 +156,12 @@ def _as_counts(problem: Problem) -> Problem:
 def _raw_problem(data: Data, job: Job, small: bool) -> tuple[Problem, Tensor | None]:
     """The problem on the caller's columns, and each row's exposure."""
     options, shards, d = job.options, job.shards, data.x.shape[2]
-    wide = options.is_matrix_free(d, data.var_weight is not None)
+    wide = isinstance(data.x, Compressed) or options.is_matrix_free(d, data.var_weight is not None)
     promoted = small and options.loss != "cross_entropy"
     promoted |= options.loss == "hinge" and not wide
     dtype = widest(data.y.device) if promoted else data.dtype
     rows = Rows(data.x.detach() if isinstance(data.x, Tensor) else data.x, dtype, shards=shards)
+    rows = compressed(rows) if wide else rows
     y = data.y.detach().to(dtype)
     weights = y.new_ones(rows.batch, rows.n) if data.weights is None else data.weights.to(dtype)
     l2 = rows.zeros(d + options.bias)
@@ -203,6 +207,8 @@ def _units(data: Data, found: Screening, centre: Tensor, bias: bool) -> Units:
 
 def screen(data: Data, job: Job) -> Screened:
     options, shards, n, d = job.options, job.shards, job.n, data.x.shape[2]
+    if isinstance(data.x, Compressed):
+        check_coefficients(d, options.classes or data.y.shape[1])
     solved = n if options.uses_row_space(n, d, data.var_weight is not None) else d + 1
     small = n * (d + 1) * solved <= _SMALL
     raw, exposure = _raw_problem(data, job, small)

@@ -125,7 +125,7 @@ def _in_torch(problem: Problem, levels: Tensor, rules: Rules, copied: bool) -> S
     blank = unusable | hopeless[:, None]
     tallies = torch.stack([usable, shards.sum(non_finite & (given > 0)), shards.sum(blank)], -1)
     weights = weights.masked_fill(hopeless[:, None], 1)
-    rows, y = replace(problem.rows, unusable=blank), problem.y.masked_fill(blank[:, None], 0)
+    rows, y = problem.rows.blanked(blank), problem.y.masked_fill(blank[:, None], 0)
 
     few = _few_rows(replace(problem, rows=rows, y=y), weights, levels)
     seen = few.rows.dense()

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._core.numeric import full_precision
 from .._input.convert import as_tensor, column_names
 from .._input.options import check_offset
+from .._input.sparse import is_sparse, sparse_linear
 from .inference import critical_value, why_invalid
 from .state import check_stamp, stamp
 from .summary import findings, summarize
@@ -104,24 +105,28 @@ class Fit:
     def predict(self, x: Any, offset: Any = None) -> Tensor:
         """``x @ coef + intercept + offset`` for ``(..., m, d)`` rows, or for one ``(d,)`` row.
 
-        Like a head's ``forward``, this gives logits for classes and log-rates for counts.
+        Like a head's ``forward``, this gives logits for classes and log-rates for counts. ``x`` may
+        be one sparse matrix, whether or not the fitted one was.
         ``offset`` is a number or ``(..., m)``; without it, rates are per unit of exposure.
         """
         names = column_names(x)
         if names and self.feature_names and names != self.feature_names:
             raise ValueError(f"x has columns {names}, but the fit has {self.feature_names}")
-        rows = as_tensor("x", x, self.coef.device)
-        if rows.shape[-1:] != self.coef.shape[-1:]:
+        coef, intercept = self.coef, self.intercept
+        rows = x if is_sparse(x) else as_tensor("x", x, coef.device)
+        if tuple(rows.shape[-1:]) != coef.shape[-1:]:
             raise ValueError(
-                f"x has shape {tuple(rows.shape)}, but the fit needs {self.coef.shape[-1]} columns"
+                f"x has shape {tuple(rows.shape)}, but the fit needs {coef.shape[-1]} columns"
             )
-        dtype = torch.promote_types(rows.dtype, self.coef.dtype)
-        coef, intercept = self.coef.to(dtype), self.intercept.to(dtype)
         outputs = intercept.ndim > self.scale.ndim
         if not outputs:
             coef, intercept = coef[..., None, :], intercept[..., None]
         with full_precision(coef.device):
-            values = rows.to(dtype) @ coef.mT
+            if is_sparse(rows):
+                values = sparse_linear("x", rows, coef)
+            else:
+                dtype = torch.promote_types(rows.dtype, coef.dtype)
+                values = rows.to(dtype) @ coef.to(dtype).mT
         values = values + (intercept if rows.ndim == 1 else intercept[..., None, :])
         if offset is not None:
             values = values + self._offset(offset, values)[..., None]

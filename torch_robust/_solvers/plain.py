@@ -106,7 +106,8 @@ def dispersion(final: Problem, loss: str, kept: Tensor, theta: Tensor) -> Tensor
 
 
 def uses_row_space(problem: Problem, options: Options) -> bool:
-    return options.uses_row_space(problem.n, problem.d, problem.exposure is not None)
+    shares = problem.exposure is not None
+    return not problem.wide and options.uses_row_space(problem.n, problem.d, shares)
 
 
 def fit_plain(problem: Problem, options: Options, kept: Tensor, theta: Tensor | None) -> Model:

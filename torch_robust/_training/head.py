@@ -13,6 +13,7 @@ from .._input.convert import as_tensor
 from .._input.data import is_streamed
 from .._input.options import CLASSIFYING, LOSSES, check_choice
 from .._input.ranks import on_all_ranks, shards_of
+from .._input.sparse import is_sparse
 from .._input.tag_lists import RowLists, listed_shape
 from .._input.text import Vocabulary, is_text
 from .._results.fit import Fit
@@ -83,7 +84,7 @@ def fit_head(layer: nn.Linear, features: Any, targets: Any, loss: str, **options
     listed = listed_shape(targets) if loss in CLASSIFYING else ()  # fit tells tags from a matrix
     if targets is not None and not (framed or listed or is_text(targets)):
         targets = as_tensor("targets", targets, device)
-    if not is_streamed(features, targets) and not hasattr(features, "columns"):
+    if not (is_streamed(features, targets) or hasattr(features, "columns") or is_sparse(features)):
         features = as_tensor("features", features, device)
     if targets is not None and options.get("group") is None:
         _check_features(layer, features)

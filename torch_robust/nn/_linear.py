@@ -6,9 +6,10 @@ import copy
 from typing import Any, Self
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._input.options import check_choice
+from .._input.sparse import is_sparse, sparse_linear
 from .._results.fit import Fit
 from .._training.head import check_loss, fit_head, loss_for_labels
 from .._training.task import classification_loss
@@ -27,6 +28,22 @@ class _Head(nn.Linear):
         head = cls(layer.in_features, layer.out_features, layer.bias is not None, "meta", **kwargs)
         head.weight, head.bias = copy.deepcopy(layer.weight), copy.deepcopy(layer.bias)
         return head.train(layer.training)
+
+    def forward(self, input: Tensor) -> Tensor:
+        """As ``nn.Linear``, but ``input`` may also be a sparse matrix of any real dtype."""
+        if not torch.jit.is_scripting():  # noqa: SIM102, as TorchScript skips only a whole branch
+            if is_sparse(input):
+                return self._of_sparse(input)
+        return nn.functional.linear(input, self.weight, self.bias)
+
+    def _of_sparse(self, input: Any) -> Tensor:
+        if tuple(input.shape[-1:]) != (self.in_features,):
+            raise ValueError(
+                f"input has shape {tuple(input.shape)}, but the head needs "
+                f"{self.in_features} columns"
+            )
+        output = sparse_linear("input", input, self.weight).to(self.weight.dtype)
+        return output if self.bias is None else output + self.bias
 
     def fit(self, features: Any, targets: Any = None, **options: Any) -> Fit:
         """Fit to ``(n, in_features)`` rows, and write the weight and the bias in place.
