@@ -13,7 +13,7 @@ from .._core.numeric import full_precision
 from .._input.convert import as_tensor, column_names
 from .._input.options import check_offset
 from .._input.sparse import is_sparse, sparse_linear
-from .inference import critical_value, why_invalid
+from .inference import TOO_WIDE, critical_value, why_invalid
 from .state import check_stamp, stamp
 from .summary import findings, summarize
 
@@ -186,7 +186,7 @@ class Fit:
 
     def summary(self) -> str:
         """A readable report: what was found, and the coefficients with their intervals."""
-        reason = why_invalid(self.loss, self.method)
+        reason = self._why_no_errors()
         errors = None if reason else self._standard_errors()
         return summarize(self, errors, critical_value(0.95, self._freedom), reason)
 
@@ -223,10 +223,12 @@ class Fit:
             f"outliers={int(self.outliers.sum())} of {self.outliers.numel()})"
         )
 
+    def _why_no_errors(self) -> str | None:
+        return (why_invalid(self.loss, self.method) or TOO_WIDE) if self._errors is None else None
+
     def _standard_errors(self) -> Tensor:
         if self._errors is None:
-            reason = why_invalid(self.loss, self.method)
-            raise ValueError(f"standard errors are not valid here: {reason}")
+            raise ValueError(f"standard errors are not valid here: {self._why_no_errors()}")
         if callable(self._errors):
             self._errors = self._errors()
         return self._errors

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.batch import split
+from .._core.compressed import Compressed
 from .._core.linalg import Factor
 from .._core.moments import mean_and_variance
 from .._core.numeric import choose, full_precision, positive
@@ -17,13 +18,22 @@ from .._core.problem import Problem
 from .._input.checksum import require_unchanged
 from .._input.data import Data
 from .._input.job import Job
-from .._input.options import Options
+from .._input.options import WIDE, Options
 from .._input.screen import Screened, screen
 from .._solvers.losses import LOSSES, Loss
 from .._solvers.penalty import WEAK_PRIOR, with_prior
 from .._solvers.plain import Model, dispersion, minimise, uses_row_space
 from .._solvers.row_space import penalty_scales, row_space
 from . import flips
+
+TOO_WIDE = (
+    f"a sparse x of {WIDE} columns or more is fitted without its Hessian; refit the columns of "
+    "interest on fresh rows"
+)
+
+
+def has_errors(data: Data, options: Options) -> bool:
+    return why_invalid(options.loss, options.method) is None and not isinstance(data.x, Compressed)
 
 
 def why_invalid(loss: str, method: str) -> str | None:

@@ -16,8 +16,12 @@ from .._ops.newton import newton
 from . import least_squares as ls
 from .hinge import solve_hinge
 from .losses import LOSSES
+from .newton_cg import newton_cg
 from .penalty import choose_prior, may_need_ridge, ridge_on, with_prior
 from .row_space import penalty_scales, row_space
+from .sparse_penalty import cross_validate
+
+_WIDE_ROUGH, _WIDE_EXACT = 1e-7, 1e-18  # relative squared errors of a wide fit's margins
 
 
 class Model(NamedTuple):
@@ -71,6 +75,8 @@ def _penalised(problem: Problem, options: Options, kept: Tensor, theta: Tensor) 
     final = problem.with_weights(problem.exposed(kept))
     if options.l2 is not None or options.sparsity is not None:
         return final
+    if problem.wide:
+        return replace(final, l2=cross_validate(final, options.loss, theta).l2)
     if options.loss != "squared":
         return with_prior(final, choose_prior(final, LOSSES[options.loss], theta), final.weights)
     scarce = problem.total < problem.p * (1 if options.contamination == 0 else 2)
@@ -86,6 +92,8 @@ def minimise(
     """From ``theta`` to the optimum, or if ``rough`` to near it; ``converged``; ``n_iter``."""
     if loss == "hinge":
         return solve_hinge(problem)
+    if problem.wide:
+        return newton_cg(problem, loss, theta, _WIDE_ROUGH if rough else _WIDE_EXACT)
     if loss == "squared":
         theta = ls.solve(problem, problem.weights, steps=1 if rough else 3, theta=theta)
         done = torch.ones_like(problem.total, dtype=torch.bool)
@@ -105,6 +113,14 @@ def dispersion(final: Problem, loss: str, kept: Tensor, theta: Tensor) -> Tensor
     return (total / spare_rows(final, kept)[:, None]).clamp_min(0 if loss == "squared" else 1)
 
 
+def _moved(problem: Problem, final: Problem, theta: Tensor) -> Tensor:
+    """``Model.moved`` of the least-squares fit ``theta`` of ``final``, from a rough second fit."""
+    everything = final.with_weights(problem.exposed(problem.weights))
+    shift = problem.rows.forward(minimise(everything, "squared", theta, rough=True)[0] - theta)
+    weights = final.weights[:, None]
+    return problem.shards.sum(torch.where(weights > 0, weights * shift.square(), 0))
+
+
 def uses_row_space(problem: Problem, options: Options) -> bool:
     shares = problem.exposure is not None
     return not problem.wide and options.uses_row_space(problem.n, problem.d, shares)
@@ -122,7 +138,7 @@ def fit_plain(problem: Problem, options: Options, kept: Tensor, theta: Tensor | 
         theta = constant_rate(problem.with_weights(kept))
     theta = problem.zeros() if theta is None else theta
     final = _penalised(problem, options, kept, theta)
-    if options.loss == "squared":
+    if options.loss == "squared" and not problem.wide:
         theta, residuals, squares, moved = final_fit(final, problem.exposed(problem.weights))
         variance, done = (
             squares / spare_rows(final, kept)[:, None],
@@ -132,4 +148,7 @@ def fit_plain(problem: Problem, options: Options, kept: Tensor, theta: Tensor | 
         return model._replace(residuals=residuals, moved=moved)
     theta, converged, n_iter = minimise(final, options.loss, theta)
     variance = dispersion(final, options.loss, kept, theta)
-    return Model(theta, final.weights, final.l2, variance, converged, n_iter)
+    model = Model(theta, final.weights, final.l2, variance, converged, n_iter)
+    return (
+        model._replace(moved=_moved(problem, final, theta)) if options.loss == "squared" else model
+    )
