@@ -7,6 +7,7 @@ from pathlib import Path
 
 import lightning
 import pytest
+import scipy.sparse
 import simulated
 import torch
 from entry_points import ENTRY_POINTS, stepped
@@ -124,6 +125,14 @@ def test_a_wide_sparse_problem():
         fit = tr.fit(x.to(DEVICE), data.y.to(DEVICE), loss, contamination=0, l2=0.1)
         expected = tr.fit(x, data.y, loss, contamination=0, l2=0.1)
         assert_close(fit.coef.cpu(), expected.coef, atol=1e-3, rtol=0)
+
+
+def test_counts_on_a_sparse_matrix():
+    x = scipy.sparse.random_array((60, 1500), density=0.02, dtype="float32", rng=0)
+    y = torch.poisson(torch.full((60,), 20.0), torch.Generator().manual_seed(0))
+    y[:5] = 9999
+    fit, expected = tr.fit(x, y.to(DEVICE), "poisson"), tr.fit(x, y, "poisson")
+    assert_close(fit.predict(x).cpu(), expected.predict(x), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("mode", ["filter", "reweight"])

@@ -44,6 +44,9 @@ def fits():
     for cut in (12, 0):
         fit, expected = check_fit(regression(30, 50), cut)
         assert_close(fit.stderr, expected.stderr)
+    long = regression(36_000, 32)
+    fit = tr.fit(mine(long.x, 100).to_sparse(), mine(long.y, 100), group=dist.group.WORLD)
+    assert_close(fit.coef, tr.fit(long.x, long.y).coef, rtol=0, atol=1e-4)
     negative = for_loss("poisson")
     negative.y[:20] = -1
     check_fit(negative, 20, loss="poisson")
@@ -59,6 +62,8 @@ def errors():
         tr.fit(x, y[rank:], group=group)
     with pytest.raises(ValueError, match="disagree on columns"):
         tr.fit(x[:, rank:], y, group=group)
+    with pytest.raises(ValueError, match="group takes a sparse x"):
+        tr.fit(torch.eye(200, 1500).to_sparse() if rank else torch.eye(200, 1500), y, group=group)
     with pytest.raises(ValueError, match="whole numbers"):
         tr.fit(x, y * rank, "cross_entropy", group=group)
     with pytest.raises(ValueError, match="0 usable"):

@@ -66,7 +66,9 @@ def test_the_manual_names_everything_public(module):
     assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", manual)] == []
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/interface.md", "docs/scale.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/interface.md", "docs/scale.md", "docs/sparse.md"]
+)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S), {}

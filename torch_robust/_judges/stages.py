@@ -18,6 +18,7 @@ from .labels import proposal as labels
 from .labels.judge import judge_labels, unjudged
 from .values import proposal
 from .values.judge import judge_values
+from .values.wide import judge_wide
 from .verdict import Verdict, all_clean
 
 
@@ -68,6 +69,8 @@ def start(screened: Screened, options: Options) -> Start:
         return _trimmed_start(screened, options)
     if _has_labels(problem, options.loss):
         automatic = Start(labels.propose(problem, options))
+    elif problem.wide:
+        automatic = Start()
     else:
         automatic = Start(proposal.propose(problem, options.loss))
     return automatic if options.method == "auto" else _filtered_start(screened, options, automatic)
@@ -83,6 +86,8 @@ def judge(screened: Screened, options: Options, start: Start) -> Verdict:
         verdict = unjudged(screened, options)
     elif isinstance(start.proposal, proposal.Proposal):
         verdict = judge_values(problem, options.loss, start.proposal, units, bound)
+    elif problem.wide and bound != 0:
+        verdict = judge_wide(problem, options.loss, units, bound)
     elif start.estimate is not None:
         verdict = trimming.judge_quota(problem, units, start.estimate)
     else:

@@ -22,7 +22,7 @@ from .._solvers.plain import Model
 from .comparison import distance, plain_scores
 from .fit import Fit
 from .gradients import attach, is_differentiable
-from .inference import Deferred, Judged, why_invalid
+from .inference import Deferred, Judged, has_errors
 from .recoding import expanded, recoded
 from .summary import in_units
 
@@ -170,7 +170,7 @@ def assemble(data: Data, job: Job, parts: list[Report], again: bool = False) -> 
     for name, value in flat.items():
         restore = layout.restore_outputs if name in ("coef", "intercept") else layout.restore
         values[name] = restore(value)
-    if why_invalid(options.loss, options.method) is None:
+    if has_errors(data, options):
         errors = _Errors([part.errors for part in parts], layout, job.coding)
         # Left for later, a call on one rank alone would wait for the others for ever.
         values["_errors"] = errors() if job.shards.size > 1 else errors

@@ -67,7 +67,7 @@ def _table(names: list[str], values: Tensor, errors: Tensor | None, factor: floa
     if errors is not None:
         columns |= {"stderr": errors, "coef/stderr": values / errors}
         columns |= {"[2.5%": values - factor * errors, "97.5%]": values + factor * errors}
-    shown = [i for i in range(len(names)) if errors is not None or values[i] != 0]
+    shown = range(len(names)) if errors is not None else values.nonzero()[:, 0].tolist()
     width = max(map(len, names))
     yield " " * width + "".join(f"{title:>13}" for title in columns)
     for i in shown[:_MOST_TERMS]:
