@@ -20,14 +20,16 @@ from ..._ops.softmax import Labels, logits_of
 from ..._solvers import probe
 from ..._solvers.classifier import Lesson
 from ..._solvers.penalty import has_few_rows
+from ..poison.backdoor import find_backdoors
 from ..verdict import Verdict, all_clean
 from . import noise
-from .assessment import Trial, assess, bounded, has_real_gaps, local_scores
+from .assessment import Assessment, Trial, assess, bounded, has_real_gaps, local_scores
 from .noise import labels_of
 from .proposal import Proposal, classes_in, sample_size, sketched
 from .vicinity import vicinity_of
 
 _THIRD = True
+_TRUSTED = 0.1
 
 
 def given_targets(screened: Screened, weights: Tensor, k: int) -> Tensor:
@@ -93,10 +95,15 @@ def _flag(
     return odds, (odds > 0) & (problem.keep(odds, options.contamination) == 0)
 
 
-def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Verdict:
-    problem, k = screened.problem, classes_in(options)
-    (sample, sketch, columns, dummy, removed), labels = proposal, labels_of(problem, k)
-    given, beyond = _sample_targets(screened, sample, k), sample.n < problem.n
+def _trusted(trial: Trial, found: Assessment) -> Tensor:
+    logits = found.model.logits(bounded(torch.cat([found.held.logits[:, None], trial.local], 1)))
+    truth = noise.posterior(logits, trial.labels, found.model.transition)
+    return (noise.of_label(truth, trial.labels) > _TRUSTED) | (found.belief[:, None] == 0)
+
+
+def _assessed(screened: Screened, options: Options, proposal: Proposal) -> tuple[Trial, Assessment]:
+    problem, k, (sample, sketch, columns, dummy, _) = screened.problem, classes_in(options), proposal
+    given = _sample_targets(screened, sample, k)
     vicinity = vicinity_of(sketch, columns, k)
     rows = probe.validation(sample, vicinity.folds, given, _needs_search(problem, options))
     if screened.soft is not None:
@@ -105,8 +112,19 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
     local = local_scores(sketch, columns, vicinity)
     gaps = has_real_gaps(sample, dummy, k)
     trial = Trial(rows, labels_of(sample, k), vicinity.weights, local[:, :0], local, gaps)
-    held, model, belief, converged, n_iter = assess(trial, beyond)
+    return trial, assess(trial, sample.n < problem.n)
 
+
+def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Verdict:
+    problem, k = screened.problem, classes_in(options)
+    trial, found = _assessed(screened, options, proposal)
+    if options.loss == "cross_entropy" and not problem.wide:
+        trusted = _trusted(trial, found)
+        if (backdoors := find_backdoors(problem, proposal.sample, trusted, k)) is not None:
+            proposal = proposal.without(*backdoors)
+            trial, found = _assessed(screened, options, proposal)
+    (held, model, belief, converged, n_iter), rows, local = found, trial.rows, trial.local
+    labels, removed, beyond = labels_of(problem, k), proposal.removed, proposal.sample.n < problem.n
     if beyond:
         scores = bounded(logits_of(problem, held.mean_fit, k))
         model, plain = model._replace(sharpness=model.sharpness[:, :1]), scores[:, 0]

@@ -11,6 +11,7 @@ is made to cost them nothing.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -18,9 +19,11 @@ from torch import Tensor
 
 from ..._core.moments import mean_and_variance
 from ..._core.numeric import positive, signs, unit
+from ..._core.problem import Problem
 from ..._core.select import quantile
-from .classes import Classes
-from ..labels.noise import class_sizes, of_label, sum_by_class
+from ..labels.noise import class_sizes, labels_of, of_label, sum_by_class
+from .classes import Classes, standardized_classes
+from .search import Poison
 
 # Separations: the gap between two sides' means, over the sum of their spreads.
 _ISOLATED = 2.7
@@ -28,6 +31,7 @@ _STARK = 3.3
 _BEYOND_DOUBT = 7.0
 _LEAST_ROWS = 8
 _STEPS = 5
+_MOST_TRIGGERS = 3  # per class
 
 
 class Triggers(NamedTuple):
@@ -171,6 +175,25 @@ def find_triggers(classes: Classes, seed: int) -> Triggers:
     return best
 
 
-def beyond(projections: Tensor, triggers: Triggers, labels: Tensor) -> Tensor:
-    """How far each row is past its class's cut, from its ``(B, k, n)`` projections."""
-    return of_label(projections, labels) - _by_row(triggers.offset, labels)
+def _is_beyond(projections: Tensor, triggers: Triggers, labels: Tensor) -> Tensor:
+    """Whether each row is past its class's cut, from its ``(B, k, n)`` projections."""
+    return of_label(projections, labels) > _by_row(triggers.offset, labels)
+
+
+def find_backdoors(problem: Problem, sample: Problem, trusted: Tensor, k: int) -> Poison | None:
+    """Search ``problem`` through the ``trusted`` rows of a sample. Ordinary wrong labels would
+    blur the classes, and those that go from one class to another would look like a trigger."""
+    x, labels = sample.rows.operand()[..., : sample.d], labels_of(sample, k)
+    classes, standard = standardized_classes(x, labels, sample.weights, k)
+    affine = problem.rows if problem.bias else replace(problem.rows, ones=True)
+    poison = none = Poison(sample.weights < 0, problem.weights < 0)
+    for _ in range(_MOST_TRIGGERS):
+        sound = sample.weights * (trusted & ~poison.of_sample)
+        triggers = find_triggers(classes.with_weights(sound), problem.seed)
+        if not bool(triggers.offset.isfinite().any()):
+            break
+        of_sample = _is_beyond(classes.rows.forward(triggers.direction), triggers, labels)
+        projections = affine.forward(standard.on_raw_rows(triggers.direction))
+        of_whole = _is_beyond(projections, triggers, labels_of(problem, k))
+        poison = Poison(poison.of_sample | of_sample, poison.of_whole | of_whole)
+    return None if poison is none else poison
