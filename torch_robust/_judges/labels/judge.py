@@ -21,6 +21,7 @@ from ..._solvers import probe
 from ..._solvers.classifier import Lesson
 from ..._solvers.penalty import has_few_rows
 from ..poison.backdoor import find_backdoors
+from ..poison.funnels import find_funnels
 from ..verdict import Verdict, all_clean
 from . import noise
 from .assessment import Assessment, Trial, assess, bounded, has_real_gaps, local_scores
@@ -119,8 +120,8 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
     problem, k = screened.problem, classes_in(options)
     trial, found = _assessed(screened, options, proposal)
     if options.loss == "cross_entropy" and not problem.wide:
-        trusted = _trusted(trial, found)
-        if (backdoors := find_backdoors(problem, proposal.sample, trusted, k)) is not None:
+        backdoors = find_backdoors(problem, proposal.sample, _trusted(trial, found), k)
+        if backdoors := backdoors or find_funnels(problem, proposal.sample, trial.local[:, -1]):
             proposal = proposal.without(*backdoors)
             trial, found = _assessed(screened, options, proposal)
     (held, model, belief, converged, n_iter), rows, local = found, trial.rows, trial.local
