@@ -75,6 +75,14 @@ class SparseRows(Rows):
             return super().subset(index, mine)
         return replace(self, source=self.source.select(index[0]))
 
+    def commonest(self, count: int) -> Tensor:
+        """The positions of the ``count`` columns with the most entries."""
+        return self.source.transposed.starts.diff().argsort(descending=True, stable=True)[:count]
+
+    def only(self, index: Tensor) -> SparseRows:
+        """The design with only the columns at ``(s,)`` positions."""
+        return replace(self, source=self.source.transposed.select(index).transposed)
+
     def to(self, dtype: torch.dtype) -> SparseRows:
         return replace(self, source=self.source.to(dtype), dtype=dtype)
 
@@ -90,10 +98,3 @@ def compressed(rows: Rows) -> Rows:
     return (
         SparseRows(x.to(rows.dtype), rows.dtype, rows.ones) if isinstance(x, Compressed) else rows
     )
-
-
-def standardized(rows: Rows, centre: Tensor, scale: Tensor, kept: Tensor) -> Rows:
-    """The first ``d`` columns less ``centre``, over ``scale``, both ``(B, 1, d)``. Rows that are
-    not ``kept`` read as if they had been zero."""
-    x = rows.dense()[..., : scale.shape[-1]].div(scale).masked_fill_(~kept[..., None], 0)
-    return Rows(x.sub_(centre / scale), x.dtype)

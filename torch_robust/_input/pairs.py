@@ -14,6 +14,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._core.compressed import Compressed
 from .._core.numeric import uniform, widest
 from .._core.rows import Rows, Stream
 from .data import Data
@@ -23,16 +24,20 @@ from .targets import ABSURD, as_floats, in_use
 _FREQUENCY = 100.0  # radians per unit of log: the choice turns whenever a projection grows by 3%
 
 
-def _projected(x: Tensor | Stream, direction: Tensor) -> Tensor:
+def _projected(x: Tensor | Stream | Compressed, direction: Tensor) -> Tensor:
     """``(B, n)`` products of the rows with a ``(d,)`` direction, in that one's precision."""
+    if isinstance(x, Compressed):
+        return x.to(direction.dtype).times(direction[None])
     rows = Rows(x.detach() if isinstance(x, Tensor) else x, direction.dtype)
     return rows.forward(direction.expand(rows.batch, 1, -1))[:, 0]
 
 
-def _times_signs(x: Tensor | Stream, signs: Tensor) -> Tensor | Stream:
+def _times_signs(x: Tensor | Stream | Compressed, signs: Tensor) -> Tensor | Stream | Compressed:
     """The rows times ``(B, n)`` signs, in the precision of those."""
     if isinstance(x, Tensor):
         return x * signs[..., None]
+    if isinstance(x, Compressed):
+        return replace(x, values=x.values * signs[0, x.rows])
 
     def chunks() -> Iterator[Tensor]:
         start = 0

@@ -169,7 +169,9 @@ def _at(task: _Task, model: Noise) -> _Point:
 
 def _round(task: _Task, old: _Point, _: int) -> tuple[_Point, loop.Progress]:
     pairs = zip(old.model, old.proposal, strict=True)
-    new = _at(task, Noise(*(a.lerp(b, old.damping.view(-1, *[1] * (a.ndim - 1))) for a, b in pairs)))
+    new = _at(
+        task, Noise(*(a.lerp(b, old.damping.view(-1, *[1] * (a.ndim - 1))) for a, b in pairs))
+    )
     gain, enough = new.likelihood - old.likelihood, _SETTINGS.row_tol * task.rows.weights.sum(-1)
     new = loop.merge(gain >= 0, new, old._replace(damping=old.damping / 2))
     return new, loop.Progress(~(gain.abs() > _SETTINGS.tol + enough))

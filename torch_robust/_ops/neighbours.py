@@ -1,7 +1,7 @@
 """The votes of each row's nearest neighbours, and its near copies.
 
 Let ``D_ij`` be the squared distance between rows ``i`` and ``j``, and ``H_i`` the least one within
-which row ``i`` has ``count`` other rows. With ``S`` the mean squared distance between rows, ``j``
+which row ``i`` has ``voters`` other rows. With ``S`` the mean squared distance between rows, ``j``
 has the vote
 
     w_j (H_i + tie S - D_ij)^2        where that difference is positive,
@@ -25,7 +25,7 @@ _PART_ROWS = 256  # that one thread takes at a time, of a single problem
 
 
 class Settings(NamedTuple):
-    count: int
+    voters: int  # at most 32
     tie: float
     gap: float
     near: float
@@ -71,9 +71,11 @@ def find_neighbours(
         own = rows[:, None] == torch.arange(n, device=z.device)
         others = (weights[:, None] - own.to(z.dtype)).clamp_min(0)
         distances = distances.clamp_min(0).masked_fill(others == 0, torch.inf)
-        nearest, index = distances.topk(min(settings.count, n), largest=False)
+        nearest, index = distances.topk(min(settings.voters, n), largest=False)
         needed = others.gather(-1, index).ceil()
-        reach = nearest.masked_fill((needed.cumsum(-1) - needed >= settings.count) | (needed == 0), 0)
+        reach = nearest.masked_fill(
+            (needed.cumsum(-1) - needed >= settings.count) | (needed == 0), 0
+        )
         reach, scale = reach.amax(-1, keepdim=True), spread[:, None, None]
         votes = others * (reach + settings.tie * scale - distances).clamp_min(0).square()
         copy = distances <= (settings.gap * reach).maximum(settings.near * scale)

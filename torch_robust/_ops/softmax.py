@@ -11,7 +11,7 @@ In the second, ``t_ic`` is the chance of row ``i``'s given label if its true cla
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from .._core.linalg import Factor
 from .._core.numeric import eps, positive
 from .._core.problem import Problem
 from .._core.rows import Rows
+from .._core.sparse import SparseRows
 from .lbfgs import MEMORY, lbfgs
 
 _LEAST_LOG = -40  # probabilities near the smallest float would slow the products many times over
@@ -100,8 +101,14 @@ def _compiled(job: _Job, start: Tensor, tol: Tensor, max_iter: int) -> tuple[Ten
     fits = start.unflatten(1, (weights.shape[1], -1))
     if size == 1:
         weights, fits = weights.transpose(0, 1), fits.transpose(0, 1)
-    data = problem.rows.operand(), chances, weights, problem.offset, job.ridge, job.factor.root
-    theta, converged, n_iter = native.run("fit_softmax", *data, fits, noisy, tol, max_iter, MEMORY)
+    known, root = (chances, weights, problem.offset, job.ridge), job.factor.root
+    if isinstance(problem.rows, SparseRows):
+        x = problem.rows.source
+        entries = x.starts[None], x.columns[None], x.values[None], problem.rows.ones
+        call: tuple[Any, ...] = ("fit_sparse_softmax", *entries, *known, root[:, 0])
+    else:
+        call = ("fit_softmax", problem.rows.operand(), *known, root)
+    theta, converged, n_iter = native.run(*call, fits, noisy, tol, max_iter, MEMORY)
     return theta.view(start.shape), converged.view(size, -1).all(1), n_iter.view(size, -1).amax(1)
 
 
@@ -136,9 +143,12 @@ def fit_softmax(
     per row.
     """
     enough, (_, fits, n) = max(tol, eps(theta) / 10) * problem.total, labels.weights.shape
-    if not (_suits_kernel(problem) and native.usable(theta, *labels[:2], ridge)):
-        return lbfgs(_evaluate, _Job(problem, labels, ridge, factor), theta, enough * fits, max_iter)
-    job = _Job(by_columns(problem), labels, ridge, factor)
+    job, usable = _Job(problem, labels, ridge, factor), native.usable(theta, *labels[:2], ridge)
+    if usable and isinstance(problem.rows, SparseRows) and problem.wide:
+        return _compiled(job, theta, enough, max_iter)
+    if not (usable and _suits_kernel(problem)):
+        return lbfgs(_evaluate, job, theta, enough * fits, max_iter)
+    job = job._replace(problem=by_columns(problem))
     if n * problem.p * labels.chances.shape[1] <= _WHOLE_WORK:
         return _compiled(job, theta, enough, max_iter)
     return lbfgs(_evaluate_in_parts, job, theta, enough * fits, max_iter)

@@ -16,6 +16,7 @@ from .._input.data import Data
 from .._input.options import Options
 from .._input.screen import Screened, less_offset
 from .._solvers import least_squares as ls
+from .._solvers.least_squares import column_variances
 from .._solvers.losses import LOSSES
 from .._solvers.penalty import prior_variances
 from .._solvers.plain import Model, uses_row_space
@@ -65,7 +66,7 @@ def attach(
     problem = replace(screened.problem, rows=rows, l2=model.l2)
     if options.l2 is None:  # an automatic penalty follows the columns' variances
         pooled = torch.zeros_like(screened.hopeless) if model.pooled is None else model.pooled
-        variances = prior_variances(problem, weights, pooled)
+        variances = prior_variances(column_variances(problem, weights), problem.bias, pooled)
         problem = replace(problem, l2=model.l2 / positive(variances.detach()) * variances)
     margins, ridge = problem.margins(theta), problem.ridge(weights)
     slopes = loss.slope(margins, y.masked_fill(dropped[:, None], 0))

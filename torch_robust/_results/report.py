@@ -121,11 +121,10 @@ def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Mo
         "_freedom": freedom,
         "non_finite": screened.non_finite,
     }
-    if not options.fits_labels(screened.exposure is not None):
-        group = verdict.poison
-        if verdict.grouped is not None:
-            group = group | (verdict.outliers & verdict.grouped[:, None])
-        values["grouped"] = shards.sum(group)
+    group = verdict.poison
+    if verdict.grouped is not None:
+        group = group | (verdict.outliers & verdict.grouped[:, None])
+    values["grouped"] = shards.sum(group)
     if options.loss not in ("squared", "poisson"):
         values["suggested_labels"] = _labels(screened, verdict, model)
     diverged = ~model.theta.isfinite().flatten(1).all(1)

@@ -12,6 +12,7 @@ from .._core.numeric import positive
 from .._core.problem import Problem
 from .._input.options import Options
 from .._ops.softmax import Labels
+from .least_squares import column_variances
 from .penalty import Penalty
 from .plain import Model, minimise
 from .probe import Probe, fit_probes
@@ -45,7 +46,9 @@ def fit_classifier(
     weights = targets.sum(1)
     final, one = problem.with_weights(weights), torch.ones_like(theta[..., 0])
     if options.l2 is None:
-        ridge = penalty.ridge(problem, weights) * _PRECISION[options.loss]
+        ridge = (
+            penalty.on(column_variances(problem, weights), problem.bias) * _PRECISION[options.loss]
+        )
         final = replace(final, l2=ridge / final.total[:, None])
     chances = targets / positive(weights)[:, None]
     # An automatic penalty is itself known only roughly; a given one asks for its exact optimum.

@@ -76,12 +76,11 @@ def ridge_on(problem: Problem, kept: Tensor, needed: Tensor) -> Tensor:
     return (strength * (needed | clear | problem.rotated))[:, None] * scales
 
 
-def prior_variances(problem: Problem, kept: Tensor, pooled: Tensor) -> Tensor:
-    """``(B, p)`` squared scales of the columns: their own, or where ``pooled`` their mean."""
-    variances = ls.column_variances(problem, kept)
-    mean = variances.sum(-1, keepdim=True) / problem.d
-    shared = torch.nn.functional.pad(mean.expand(-1, problem.d), (0, int(problem.bias)))
-    return choose(pooled, shared, variances)
+def prior_variances(variances: Tensor, bias: bool, pooled: Tensor) -> Tensor:
+    """``(B, p)`` squared scales of the columns: their variances, or where ``pooled`` the mean."""
+    d = variances.shape[1] - bias
+    mean = variances.sum(-1, keepdim=True) / d
+    return choose(pooled, torch.nn.functional.pad(mean.expand(-1, d), (0, int(bias))), variances)
 
 
 class Penalty(NamedTuple):
@@ -90,9 +89,9 @@ class Penalty(NamedTuple):
     precision: Tensor
     pooled: Tensor
 
-    def ridge(self, problem: Problem, kept: Tensor) -> Tensor:
-        """``(B, p)``, on the scale of a sum over the rows."""
-        return self.precision[:, None] * prior_variances(problem, kept, self.pooled)
+    def on(self, variances: Tensor, bias: bool) -> Tensor:
+        """The ``(B, p)`` ridge on a sum over the rows, for columns with these variances."""
+        return self.precision[:, None] * prior_variances(variances, bias, self.pooled)
 
 
 def with_prior(problem: Problem, precision: Tensor, kept: Tensor) -> Problem:

@@ -16,8 +16,8 @@ from .._core import loop
 from .._core.linalg import Factor, diagonal_factor
 from .._core.numeric import eps
 from .._core.problem import Problem
-from .._ops.newton import penalty
 from .._ops.lbfgs import lbfgs
+from .._ops.newton import penalty
 from .least_squares import descent
 from .losses import signed
 

@@ -18,15 +18,16 @@ from ..._core import loop
 from ..._core.moments import weighted_mean
 from ..._core.numeric import positive
 from ..._core.problem import Problem
-from ..._ops.columns import Columns
-from ..._ops.label_noise import Noise, Scored, chances_of, maximise, with_rates
-from ..._solvers import probe
+from ..._ops.label_noise import Noise, Scored, chances_of, maximise
+from ..._solvers import validation
 from ..._solvers.folds import FOLDS
-from .hypotheses import Choice, belief_in, choose_noise, least_sharpness
-from .noise import labels_of, one_hot
+from ..._solvers.probe import MANY_COLUMNS
+from .hypotheses import Choice, choose_noise, least_sharpness
+from .noise import class_sizes, labels_of, one_hot
+from .proposal import Proposal
 from .prototypes import prototype_scores
 from .sketch import standardized
-from .vicinity import Vicinity
+from .vicinity import vicinity_of
 
 _LOGIT = 4.0  # of a unanimous vote and of the prototypes' reach, which puts them on a logit scale
 _WIDEST_GAP = 60.0  # between logits
@@ -34,18 +35,18 @@ _BY_DUMMIES = 0.2  # share of the classes' separation, from which a gap may be t
 
 
 class Trial(NamedTuple):
-    """What is known of a sample.
+    """What is known of a sample. Scores are in float32.
 
     Attributes:
         rows: for the softmax.
         labels: ``(B, n)``.
         weights: ``(B, n)`` as observations.
         given: ``(B, g, k, n)`` scores that came with the rows, such as a network's.
-        local: ``(B, 1 or 2, k, n)`` votes and then any prototypes' scores. Only the sample has them.
+        local: ``(B, 1 or 2, k, n)`` votes, then any prototypes' scores. Only the sample has them.
         gaps: ``(B,)``, whether a gap between the classes' scores is to be believed.
     """
 
-    rows: probe.Validation
+    rows: validation.Validation
     labels: Tensor
     weights: Tensor
     given: Tensor
@@ -55,22 +56,32 @@ class Trial(NamedTuple):
     def take(self, problems: Tensor) -> Trial:
         return Trial(self.rows.take(problems), *(part[problems] for part in self[1:]))
 
-    def scored(self, held: probe.HeldOut, weights: Tensor) -> Scored:
-        k, g = held.logits.shape[1], self.given.shape[1]
-        scores = bounded(torch.cat([held.logits[:, None], self.given, self.local], 1))
+    def scores(self, held: validation.HeldOut) -> Tensor:
+        """``(B, m, k, n)``: the softmax's, the given ones, and the local ones."""
+        return torch.cat([bounded(held.logits[:, None].float()), self.given, self.local], 1)
+
+    def scored(self, held: validation.HeldOut, everywhere: bool = False) -> Scored:
+        """The rows that the trial's folds leave out, or all if the softmax is held out
+        ``everywhere``."""
+        scores, labels, weights = self.scores(held), self.labels, self.weights
+        if self.rows.used < FOLDS and not everywhere:
+            inside = self.rows.scored()
+            index = (~inside).byte().argsort(stable=True)[:, : int(inside.sum(-1).amax())]
+            scores = scores.take_along_dim(index[:, None, None], -1)
+            labels, weights = labels.gather(-1, index), (weights * inside).gather(-1, index)
         # A common class makes a gap of its own in a softmax, and votes are often unanimous.
-        members = one_hot(self.labels, weights, k)
-        balanced = (members / members.sum(-1, keepdim=True).clamp_min(1)).sum(1)[:, None, None]
+        sizes, g = class_sizes(weights, labels, scores.shape[2]), self.given.shape[1]
+        balanced = (weights / sizes.clamp_min(1).gather(-1, labels))[:, None, None]
         linear = scores[:, : 1 + g] - weighted_mean(scores[:, : 1 + g], balanced)
-        others = torch.cat([linear, self.local[:, :1] * 0, self.local[:, 1:]], 1)
-        least = least_sharpness(others, weights) * self.gaps[:, None]
-        return Scored(scores, self.labels, weights, least)
+        least = [least_sharpness(part, weights) for part in (linear, scores[:, 2 + g :])]
+        least.insert(1, torch.zeros_like(weights[:, :1]))
+        return Scored(scores, labels, weights, torch.cat(least, 1) * self.gaps[:, None])
 
 
 class Assessment(NamedTuple):
     """The softmax's folds, the model, and the ``(B,)`` degree to which its noise is believed."""
 
-    held: probe.HeldOut
+    held: validation.HeldOut
     model: Noise
     belief: Tensor
     converged: Tensor
@@ -81,24 +92,34 @@ def bounded(scores: Tensor) -> Tensor:
     return (scores - scores.amax(2, keepdim=True)).clamp_min(-_WIDEST_GAP)
 
 
-def local_scores(sketch: Problem, columns: Columns, vicinity: Vicinity) -> Tensor:
-    """:attr:`Trial.local`. For two classes in few columns, prototypes add nothing to a softmax."""
-    votes, k = vicinity.votes, vicinity.votes.shape[1]
-    if k == 2 and sketch.d < probe.MANY_COLUMNS:
-        return _LOGIT * votes[:, None]
-    z, labels = standardized(sketch, columns), labels_of(sketch, k)
-    prototypes = prototype_scores(z, labels, vicinity.weights, vicinity.folds, k)
-    return _LOGIT * torch.stack([votes, prototypes], 1)
-
-
-def has_real_gaps(sample: Problem, dummy: Tensor, k: int) -> Tensor:
+def _has_real_gaps(sample: Problem, dummy: Tensor, k: int) -> Tensor:
     """A dummy column that predicts the label splits the scores in two, however unsure they are. So
     dummies must have little of the sum of squares between the classes."""
     members = one_hot(labels_of(sample, k), sample.weights, k)
     sizes, (mean, square) = members.sum(-1, keepdim=True), sample.rows.moments(sample.weights)
-    between = ((sample.rows.adjoint(members) - sizes * mean[:, None]).square() / positive(sizes)).sum(1)
-    between = (between / positive(square - mean.square()) * (square > mean.square()))[:, : sample.d]
+    excess, variance = sample.rows.adjoint(members) - sizes * mean[:, None], square - mean.square()
+    between = (excess.square() / positive(sizes)).sum(1) / positive(variance)
+    between = torch.where(variance > 0, between, 0)[:, : sample.d]
     return (between * dummy).sum(-1) < _BY_DUMMIES * between.sum(-1)
+
+
+def trial_of(proposal: Proposal, targets: Tensor, search: Tensor, soft: bool = False) -> Trial:
+    """For the sample's ``(B, k, n)`` targets. ``search`` says where the penalty is to be chosen.
+
+    A ``soft`` label is evidence as far as its largest class leads, so a tie says nothing of noise.
+    """
+    (sample, sketch, columns, dummy, _), k = proposal, targets.shape[1]
+    vicinity, labels = vicinity_of(sketch, columns, k), labels_of(sample, k)
+    rows = validation.prepare(sample, vicinity.folds, targets, search)
+    if soft:
+        lead = -targets.topk(2, 1).values.diff(dim=1)[:, 0]
+        vicinity = vicinity_of(sketch.with_weights(sketch.weights * lead), columns, k)
+    local = [vicinity.votes]
+    if k > 2 or sketch.d >= MANY_COLUMNS:  # otherwise prototypes add nothing to a softmax
+        z = standardized(sketch, columns)
+        local.append(prototype_scores(z, labels, vicinity.weights, vicinity.folds, k))
+    scores, gaps = bounded(_LOGIT * torch.stack(local, 1)), _has_real_gaps(sample, dummy, k)
+    return Trial(rows, labels, vicinity.weights, scores[:, :0], scores, gaps)
 
 
 class _State(NamedTuple):
@@ -110,28 +131,30 @@ _DESC = True
 
 
 def _through_the_noise(beyond: bool, trial: Trial, state: _State) -> _State:
+    """Rates for pairs can also mimic misfit, so only the refitted softmax can vouch for those."""
     choice, first = state
     rates = choice.model.transition
-    rows = trial.rows._replace(chances=chances_of(trial.labels, rates), noisy=True)
-    held = probe.refit(rows._replace(search=rows.search & _DESC), first.held)
+    chances = chances_of(trial.labels, rates).to(trial.rows.chances)
+    rows = trial.rows._replace(chances=chances, noisy=True, search=trial.rows.search & _DESC)
+    held = validation.in_all_folds(rows, validation.refit(rows, first.held))
     sharpness = torch.cat([torch.ones_like(rates[:, :1, 0]), choice.model.sharpness[:, 1:] / 2], 1)
+    start = Noise(sharpness, torch.zeros_like(choice.model.offsets), rates)
     fixed = torch.zeros(len(rates), 2, dtype=torch.bool, device=rates.device)
-    start = Noise(sharpness, choice.model.offsets * 0, rates)
-    fit = maximise(trial.scored(held, trial.weights * rows.scored()), start, fixed)
-    belief = belief_in(choice, fit.likelihood)
-    if beyond or rows.used < FOLDS:
-        trial = trial._replace(local=trial.local * (not beyond))
-        fit = maximise(trial.scored(held, trial.weights), start, fixed)
-    found = Assessment(held, fit.model, belief, fit.converged, fit.n_iter)
-    return _State(choice, loop.merge(belief > 0, found, first))
+    fit = maximise(trial.scored(held), start, fixed)
+    best = torch.where(choice.paired, fit.likelihood, fit.likelihood.maximum(choice.likelihood))
+    if beyond:
+        portable = trial._replace(local=torch.zeros_like(trial.local))
+        fit = maximise(portable.scored(held, everywhere=True), start, fixed)
+    found = Assessment(held, fit.model, choice.belief(best), fit.converged, fit.n_iter)
+    return _State(choice, loop.merge(found.belief > 0, found, first))
 
 
 def assess(trial: Trial, beyond: bool, presumed: bool = False) -> Assessment:
     """With ``beyond``, the model must serve rows outside the sample, so it uses no local score."""
-    held = probe.cross_validate(trial.rows)
-    rows = trial.scored(held, trial.weights * trial.rows.scored())
+    held = validation.cross_validate(trial.rows)
+    rows = trial.scored(held)
     robust = rows.scores.shape[1] - 1 if trial.local.shape[1] > 1 else 0
     choice = choose_noise(rows, robust, presumed)
-    zero = torch.zeros_like(choice.none)
-    first = Assessment(held, choice.model, zero, zero == 0, zero.long())
-    return loop.revise(choice.promising, partial(_through_the_noise, beyond), trial, _State(choice, first)).found
+    zero = torch.zeros_like(choice.enough)
+    first = _State(choice, Assessment(held, choice.model, zero, zero == 0, zero.long()))
+    return loop.revise(choice.promising, partial(_through_the_noise, beyond), trial, first).found

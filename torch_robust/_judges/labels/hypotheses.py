@@ -1,8 +1,8 @@
 """The test of no label noise, on the likelihood of ``_ops/label_noise.py``.
 
 Three transition matrices are tried: no noise, one uniform rate, and rates for pairs of classes.
-Each has to beat those before it by a margin, and to explain more wrong labels than the misfit of
-the classifiers does on clean ones. Near either limit the answers are blended.
+Noise has to beat none by a margin, and to explain more wrong labels than the misfit of the
+classifiers does on clean ones. Beyond those limits it is believed by degrees.
 """
 
 from __future__ import annotations
@@ -15,30 +15,50 @@ from torch import Tensor
 from ..._core import loop
 from ..._core.moments import mean_and_variance
 from ..._core.numeric import positive, ramp
-from ..._ops.label_noise import Maximum, Noise, Scored, maximise, pooled_rates, with_rates
 from ..._core.select import quantile
+from ..._ops.label_noise import Maximum, Noise, Scored, maximise, pooled_rates, with_rates
 from .noise import sum_by_class
 
 _FIRST_RATE = 0.2  # EM leaves heavy noise behind on clean labels, but never leaves none
 _HEDGE = 0.25  # the uniform matrix's share in the first guess at pairs
-_UNIFORM_MARGIN, _MOST_MARGIN = 1.5, 10.0  # nats for each further class, and in all
-_PAIRS_MARGIN = 0.025  # nats per row, beside Schwarz's for a rate per class
+_PROMISING = 0.5  # nats over no noise, from which the softmax is refitted
+_CLASS_MARGIN, _MOST_MARGIN = 1.05, 7.0  # nats for uniform noise: for each further class, in all
+_ROW_MARGIN, _RATE_MARGIN = 0.0175, 0.175  # nats for pairs: for each row, and times k log n
+_PROP = 0.714
+_DOUBT, _RELATIVE_DOUBT = 1.5, 0.3  # nats, and margins, over which doubt falls by the factor e
 _MISFIT_RATE = 0.06  # clean tables and embeddings show uniform rates up to about 0.04,
 _LEAST_RATE, _DOMINANT = 0.01, 0.7  # so a lower one counts only as this share of all the errors
-_PAIRS_RATE = 0.1
-_BLEND = 0.25  # a limit is passed by degrees, from this share under it to as much over it
-_UNEVEN, _CAUTION, _SCREEN, _LO, _HI, _PER, _PROP, _GAPF = 1.25, 1.0, 0.5, 0.7, 1.5, 0.5, 0.5, 1.0
-_W = 0.2
+_PAIRS_RATE = 0.1  # classes that overlap by nature show less
+_UNEVEN = 1.25  # the most noise of a class, over the median class's
+_CAUTION = 1.0
 _NO_GAP, _CLEAR_GAP = 3.0, 10.0  # see least_sharpness
 
 
 class Choice(NamedTuple):
+    """The better of the two models of noise, and ``(B,)`` facts about it.
+
+    Attributes:
+        model: with cautious rates.
+        likelihood: its maximum.
+        paired: whether it has rates for pairs.
+        promising: whether it is worth a refit.
+        hurdle: the likelihood of no noise, plus the margin.
+        doubt: nats beyond the hurdle, over which disbelief falls by the factor e.
+        enough: from 0 to 1, whether it finds more wrong labels than misfit would.
+    """
+
     model: Noise
+    likelihood: Tensor
+    paired: Tensor
     promising: Tensor
-    none: Tensor
-    first: Tensor
-    margin: Tensor
+    hurdle: Tensor
+    doubt: Tensor
     enough: Tensor
+
+    def belief(self, likelihood: Tensor) -> Tensor:
+        """From 0 to 1, if the model has reached this ``likelihood``."""
+        disbelief = (-(likelihood - self.hurdle).relu() / self.doubt).exp()
+        return ((1 - disbelief) * self.enough).nan_to_num(0)
 
 
 def uniform(rate: Tensor, k: int) -> Tensor:
@@ -57,36 +77,36 @@ def least_sharpness(scores: Tensor, weights: Tensor) -> Tensor:
     best, index = scores.max(2, keepdim=True)
     margins = best[:, :, 0] - scores.scatter(2, index, -torch.inf).amax(2)
     mean, variance = mean_and_variance(margins, weights[:, None])
-    return _GAPF * (mean.square() / positive(variance) - _NO_GAP).clamp(0, _CLEAR_GAP) / mean.clamp_min(1e-6)
+    odds = (mean.square() / positive(variance) - _NO_GAP).clamp(0, _CLEAR_GAP)
+    return odds / mean.clamp_min(1e-6)
 
 
 def wrong_share(fit: Maximum) -> Tensor:
     return 1 - fit.counts.diagonal(dim1=-2, dim2=-1).sum(-1) / positive(fit.counts.sum((1, 2)))
 
 
-def _passes(value: Tensor, limit: Tensor | float) -> Tensor:
-    return ramp(value / limit, 1 - _BLEND, 1 + _BLEND)
-
-
 def _first_pairs(rows: Scored, scores: Tensor, hedge: Tensor) -> Tensor:
     """The labels of the rows that are most typical of each class, by ``(B, k, n)`` scores."""
-    prior = scores.softmax(1)
-    typical = (prior * (prior == prior.amax(1, keepdim=True))) ** 4 * rows.weights[:, None]
+    chance, guess = scores.softmax(1).max(1, keepdim=True)
+    typical = torch.zeros_like(scores).scatter(1, guess, chance**4 * rows.weights[:, None])
     rates = pooled_rates(sum_by_class(typical, rows.labels, scores.shape[1]))
     return with_rates(rates / (2 * rates.sum(-1, keepdim=True)).clamp_min(1)).lerp(hedge, _HEDGE)
 
 
 def _three_maxima(rows: Scored, robust: int) -> list[Maximum]:
+    """Under no noise, a uniform rate and rates for pairs, found as one batch."""
     (size, m, k, _), like = rows.scores.shape, rows.least
     hedge = uniform(torch.full_like(like[:, 0], _FIRST_RATE), k)
-    first = torch.eye(m, dtype=like.dtype, device=like.device).clamp_min(0.1)[:, None]
-    matrices = [uniform(like[:, 0] * 0, k), hedge, _first_pairs(rows, rows.scores[:, robust], hedge)]
-    sharpness = torch.cat([first[0], 1.5 * first[0], first[robust]]).repeat_interleave(size, 0)
-    start = Noise(sharpness, like.new_zeros(3 * size, k), torch.cat(matrices))
+    pairs = _first_pairs(rows, rows.scores[:, robust], hedge)
+    mostly = torch.eye(m, dtype=like.dtype, device=like.device).clamp_min(0.1)[:, None]
+    sharpness = torch.cat([mostly[0], 1.5 * mostly[0], mostly[robust]]).repeat_interleave(size, 0)
+    matrices = torch.cat([with_rates(hedge * 0), hedge, pairs])
+    start = Noise(sharpness, like.new_zeros(3 * size, k), matrices)
     learns = torch.ones(3, 2, dtype=torch.bool, device=like.device).tril(-1)
     rows = rows if size == 1 else loop.join(rows, rows, rows)
     found = maximise(rows, start, learns.repeat_interleave(size, 0))
-    return [loop.take(found, part) for part in torch.arange(3 * size, device=like.device).split(size)]
+    thirds = torch.arange(3 * size, device=like.device).split(size)
+    return [loop.take(found, third) for third in thirds]
 
 
 def _cautious(fit: Maximum) -> Tensor:
@@ -101,6 +121,15 @@ def _cautious(fit: Maximum) -> Tensor:
     return with_rates(transition * factors[..., None])
 
 
+def _exceeds_misfit(rows: Scored, fit: Maximum) -> Tensor:
+    guess = fit.model.logits(rows.scores).max(1).indices
+    errors = ((guess != rows.labels) * rows.weights).sum(-1) / positive(rows.weights.sum(-1))
+    least = (_DOMINANT * errors).clamp(_LEAST_RATE, _MISFIT_RATE)
+    # A rare class with a weak signal looks just like noise on the other classes' labels.
+    drastic = (2 * fit.counts.diagonal(dim1=-2, dim2=-1) < fit.counts.sum(1)).any(-1)
+    return ramp(wrong_share(fit) / least.masked_fill(drastic, _MISFIT_RATE), 0.75, 1.25)
+
+
 def choose_noise(rows: Scored, robust: int, presumed: bool = False) -> Choice:
     """If noise is ``presumed``, only its form is in question.
 
@@ -109,22 +138,18 @@ def choose_noise(rows: Scored, robust: int, presumed: bool = False) -> Choice:
     """
     total, k = rows.weights.sum(-1), rows.scores.shape[2]
     none, flat, pairs = _three_maxima(rows, robust)
-    price = _PAIRS_MARGIN * total * (not presumed) + _PER * k * total.clamp_min(2).log() / 2
-    paired = (pairs.likelihood > flat.likelihood + _PROP * price) & (wrong_share(pairs) > _PAIRS_RATE)
+    price = _ROW_MARGIN * total * (not presumed) + _RATE_MARGIN * k * total.clamp_min(2).log()
+    paired = (pairs.likelihood > flat.likelihood + _PROP * price) & (
+        wrong_share(pairs) > _PAIRS_RATE
+    )
     best = loop.merge(paired, pairs, flat)
-
-    guess = best.model.logits(rows.scores).max(1).indices
-    errors = ((guess != rows.labels) * rows.weights).sum(-1) / positive(total)
-    least = (_DOMINANT * errors).clamp(_LEAST_RATE, _MISFIT_RATE)
-    # A rare class with a weak signal looks just like noise on the other classes' labels.
-    drastic = (2 * best.counts.diagonal(dim1=-2, dim2=-1) < best.counts.sum(1)).any(-1)
-    enough = ramp(wrong_share(best) / least.masked_fill(drastic, _MISFIT_RATE), 0.75, 1.25)
-    promising = (best.likelihood > none.likelihood + _SCREEN) & (enough > 0)
-    model = best.model._replace(transition=_cautious(best))
-    margin = torch.where(paired, price, min(_UNIFORM_MARGIN * (k - 1), _MOST_MARGIN))
-    return Choice(model, promising | presumed, none.likelihood, best.likelihood.where(~paired, -torch.inf), margin, enough)
-
-
-def belief_in(choice: Choice, likelihood: Tensor) -> Tensor:
-    gain = likelihood.maximum(choice.first) - choice.none - _LO * choice.margin
-    return ((1 - (-gain.relu() / (_HI + _W * choice.margin)).exp()) * choice.enough).nan_to_num(0)
+    margin = torch.where(paired, price, min(_CLASS_MARGIN * (k - 1), _MOST_MARGIN))
+    hurdle, enough = none.likelihood + margin, _exceeds_misfit(rows, best)
+    promising = (best.likelihood > none.likelihood + _PROMISING) & (enough > 0)
+    if presumed:
+        hurdle, enough, promising = hurdle - torch.inf, torch.ones_like(enough), promising | True
+    model, doubt = (
+        best.model._replace(transition=_cautious(best)),
+        _DOUBT + _RELATIVE_DOUBT * margin,
+    )
+    return Choice(model, best.likelihood, paired, promising, hurdle, doubt, enough)

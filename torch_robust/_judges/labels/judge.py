@@ -1,4 +1,4 @@
-"""The judge of labels, for two classes or many.
+"""The judge of labels, for two classes or many. ``docs/labels.md`` gives the whole account.
 
 Where no noise is found, the labels stand. Otherwise each row learns the posterior of its true
 class, whose mean at any place is the true classes' probability there, so the fit is not biased.
@@ -7,6 +7,7 @@ class, whose mean at any place is the true classes' probability there, so the fi
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,20 +18,19 @@ from ..._core.problem import Problem
 from ..._input.options import Options
 from ..._input.screen import Screened
 from ..._ops.softmax import Labels, logits_of
-from ..._solvers import probe
+from ..._solvers import probe, validation
 from ..._solvers.classifier import Lesson
 from ..._solvers.penalty import has_few_rows
 from ..poison.backdoor import find_backdoors
 from ..poison.funnels import find_funnels
 from ..verdict import Verdict, all_clean
 from . import noise
-from .assessment import Assessment, Trial, assess, bounded, has_real_gaps, local_scores
+from .assessment import Assessment, Trial, assess, bounded, trial_of
 from .noise import labels_of
 from .proposal import Proposal, classes_in, sample_size, sketched
 from .vicinity import vicinity_of
 
-_THIRD = True
-_TRUSTED = 0.1
+_TRUSTED = 0.1  # chance of its own label, from which a row takes part in the search for backdoors
 
 
 def given_targets(screened: Screened, weights: Tensor, k: int) -> Tensor:
@@ -47,12 +47,6 @@ def _sample_targets(screened: Screened, sample: Problem, k: int) -> Tensor:
     return replace(screened.problem.bare(), y=screened.soft).sample(sample.n).y
 
 
-def _lead(targets: Tensor) -> Tensor:
-    """How far a soft label's largest class is ahead. A row without a lead says nothing of noise."""
-    best = targets.topk(2, 1).values
-    return best[:, 0] - best[:, 1]
-
-
 def _needs_search(problem: Problem, options: Options) -> Tensor:
     return has_few_rows(problem) | (options.loss == "cross_entropy")
 
@@ -64,14 +58,71 @@ def unjudged(screened: Screened, options: Options) -> Verdict:
     if options.l2 is None and bool((search := _needs_search(problem, options)).any()):
         (sample, sketch, columns, *_), _ = sketched(problem, size)
         folds = vicinity_of(sketch, columns, k).folds
-        rows = probe.validation(sample, folds, _sample_targets(screened, sample, k), search)
-        held = probe.cross_validate(rows)
+        rows = validation.prepare(sample, folds, _sample_targets(screened, sample, k), search)
+        held = validation.cross_validate(rows)
         lesson = Lesson(targets, held.penalty, held.mean_fit, rows.moment)
     else:
         theta = probe.constant_probe(problem, Labels(targets, torch.ones_like(targets[:, :1])))
         moment = probe.second_moment(problem.sample(size))
-        lesson = Lesson(targets, probe.weak_penalty(problem), theta, moment)
+        lesson = Lesson(targets, validation.weak_penalty(problem), theta, moment)
     return all_clean(problem.weights)._replace(labels=labels_of(problem, k), lesson=lesson)
+
+
+class _Posterior(NamedTuple):
+    """The ``(B, n)`` chance that a label is right, and the ``(B, k, n)`` ones of other classes."""
+
+    right: Tensor
+    others: Tensor
+
+
+def _posterior(found: Assessment, logits: Tensor, labels: Tensor) -> _Posterior:
+    """The model's, as far as its noise is believed."""
+    truth = noise.posterior(logits, labels, found.model.transition)
+    belief = found.belief[:, None]
+    right = 1 - belief + belief * noise.of_label(truth, labels)
+    return _Posterior(right, truth.scatter(1, labels[:, None], 0) * belief[..., None])
+
+
+class _Judged(NamedTuple):
+    """A sample's trial and assessment, and its rows' logits and posterior under that."""
+
+    trial: Trial
+    found: Assessment
+    logits: Tensor
+    posterior: _Posterior
+
+
+def _judge_sample(screened: Screened, options: Options, proposal: Proposal) -> _Judged:
+    problem, sample = screened.problem, proposal.sample
+    targets = _sample_targets(screened, sample, classes_in(options))
+    trial = trial_of(proposal, targets, _needs_search(problem, options), screened.soft is not None)
+    found = assess(trial, sample.n < problem.n)
+    logits = found.model.logits(trial.scores(found.held))
+    return _Judged(trial, found, logits, _posterior(found, logits, trial.labels))
+
+
+def _lesson(judged: _Judged, targets: Tensor) -> Lesson:
+    """Labels that have been mended need less of a penalty, so that is chosen again."""
+    rows, (right, others) = judged.trial.rows, judged.posterior
+    mended = rows._replace(chances=rows.chances * right[:, None] + others)
+    needed = rows.search & (judged.found.belief > 0)
+    held = loop.revise(needed, validation.refit, mended, judged.found.held)
+    return Lesson(targets, held.penalty, held.mean_fit, rows.moment)
+
+
+def _all_rows(problem: Problem, judged: _Judged, k: int) -> tuple[Tensor, Tensor, _Posterior]:
+    """Of each row: its likeliest class, scores to rank it by, and its posterior."""
+    trial, found, logits, posterior = judged
+    noisy = found.belief[:, None] > 0
+    if trial.rows.sample.n < problem.n:
+        scores = bounded(logits_of(problem, found.held.mean_fit, k).float())
+        logits = found.model._replace(sharpness=found.model.sharpness[:, :1]).logits(scores)
+        guess = torch.where(noisy, logits.max(1).indices, scores[:, 0].max(1).indices)
+        return guess, scores[:, 0], _posterior(found, logits, labels_of(problem, k))
+    guess = torch.where(noisy, logits.max(1).indices, found.held.logits.max(1).indices)
+    # A softmax learns the faults of a rule or a crowd more readily than the local scores do.
+    local = trial.local.sum(1) + (found.held.logits if trial.local.shape[1] == 1 else 0)
+    return problem.local(guess), problem.local(local), _Posterior(*map(problem.local, posterior))
 
 
 def _ranks(problem: Problem, logits: Tensor, labels: Tensor) -> Tensor:
@@ -79,8 +130,9 @@ def _ranks(problem: Problem, logits: Tensor, labels: Tensor) -> Tensor:
 
     The classes are taken to be equally likely, since rules and crowds overuse their default label.
     """
-    logits = logits - weighted_mean(logits, problem.weights[:, None], problem.shards)
-    return noise.under_zero(noise.wrong_odds(logits.softmax(1), labels))
+    weights = problem.weights[:, None].to(logits)
+    logits = logits - weighted_mean(logits, weights, problem.shards)
+    return noise.under_zero(noise.wrong_odds(logits.softmax(1), labels).to(problem.weights))
 
 
 def _flag(
@@ -96,69 +148,37 @@ def _flag(
     return odds, (odds > 0) & (problem.keep(odds, options.contamination) == 0)
 
 
-def _trusted(trial: Trial, found: Assessment) -> Tensor:
-    logits = found.model.logits(bounded(torch.cat([found.held.logits[:, None], trial.local], 1)))
-    truth = noise.posterior(logits, trial.labels, found.model.transition)
-    return (noise.of_label(truth, trial.labels) > _TRUSTED) | (found.belief[:, None] == 0)
-
-
-def _assessed(screened: Screened, options: Options, proposal: Proposal) -> tuple[Trial, Assessment]:
-    problem, k, (sample, sketch, columns, dummy, _) = screened.problem, classes_in(options), proposal
-    given = _sample_targets(screened, sample, k)
-    vicinity = vicinity_of(sketch, columns, k)
-    rows = probe.validation(sample, vicinity.folds, given, _needs_search(problem, options))
-    if screened.soft is not None:
-        sketch = sketch.with_weights(sketch.weights * _lead(given))
-        vicinity = vicinity_of(sketch, columns, k)
-    local = local_scores(sketch, columns, vicinity)
-    gaps = has_real_gaps(sample, dummy, k)
-    trial = Trial(rows, labels_of(sample, k), vicinity.weights, local[:, :0], local, gaps)
-    return trial, assess(trial, sample.n < problem.n)
-
-
 def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Verdict:
     problem, k = screened.problem, classes_in(options)
-    trial, found = _assessed(screened, options, proposal)
+    judged = _judge_sample(screened, options, proposal)
     if options.loss == "cross_entropy" and not problem.wide:
-        backdoors = find_backdoors(problem, proposal.sample, _trusted(trial, found), k)
-        if backdoors := backdoors or find_funnels(problem, proposal.sample, trial.local[:, -1]):
-            proposal = proposal.without(*backdoors)
-            trial, found = _assessed(screened, options, proposal)
-    (held, model, belief, converged, n_iter), rows, local = found, trial.rows, trial.local
-    labels, removed, beyond = labels_of(problem, k), proposal.removed, proposal.sample.n < problem.n
-    if beyond:
-        scores = bounded(logits_of(problem, held.mean_fit, k))
-        model, plain = model._replace(sharpness=model.sharpness[:, :1]), scores[:, 0]
-    else:
-        scores = problem.local(bounded(torch.cat([held.logits[:, None], local], 1)))
-        # A softmax learns the faults of a rule or a crowd more readily than the other two do.
-        plain = scores[:, -2:].sum(1)
-    noisy, ranks = (belief > 0)[:, None], _ranks(problem, plain, labels)
-    truth = noise.posterior(model.logits(scores), labels, model.transition)
-    guess = torch.where(noisy, model.logits(scores).max(1).indices, scores[:, 0].max(1).indices)
-    # The chance that the row's true class is each of the others.
-    others = truth.scatter(1, labels[:, None], 0) * belief[:, None, None]
-    right = 1 - belief[:, None] + belief[:, None] * noise.of_label(truth, labels)
-    odds = (others.sum(1).clamp_min(1e-30) / right.clamp_min(1e-30)).log()
-    odds, flagged = _flag(problem, torch.where(noisy, odds, ranks), removed, options)
+        sample, prototypes = proposal.sample, judged.trial.local[:, -1]
+        poison = find_backdoors(problem, sample, judged.posterior.right > _TRUSTED, k)
+        if poison := poison or find_funnels(problem, sample, prototypes):
+            proposal = proposal.without(*poison)
+            judged = _judge_sample(screened, options, proposal)
 
-    believed, present = (odds >= 0) & ~flagged, problem.weights * ~(removed & flagged)
-    kept = present * torch.where(believed, 1, right)
-    targets = given_targets(screened, kept, k) + others * (present * ~believed)[:, None]
-    if _THIRD and not beyond:
-        soft = targets / targets.sum(1, keepdim=True).clamp_min(1e-12)
-        held = loop.revise(noisy[:, 0] & rows.search, probe.retune, rows._replace(chances=soft), held)
-    outliers = flagged & (problem.weights > 0)
-    flips = model.transition.flip(-1).diagonal(dim1=-2, dim2=-1) * belief[:, None]
+    labels, removed, found = labels_of(problem, k), proposal.removed, judged.found
+    guess, ranked, (right, others) = _all_rows(problem, judged, k)
+    odds = (others.sum(1).clamp_min(1e-30) / right.clamp_min(1e-30)).log()
+    odds = torch.where(found.belief[:, None] > 0, odds, _ranks(problem, ranked, labels))
+    odds, flagged = _flag(problem, odds, removed, options)
+
+    # A suspect that a class's minimum or the caller's bound has spared keeps its label whole.
+    spared, present = (odds >= 0) & ~flagged, problem.weights * ~(removed & flagged)
+    kept = present * torch.where(spared, 1, right)
+    targets = given_targets(screened, kept, k) + others * (present * ~spared)[:, None]
+    outliers, rates = flagged & (problem.weights > 0), found.model.transition.flip(-1)
+    flips = (rates.diagonal(dim1=-2, dim2=-1) * found.belief[:, None]).to(odds)
     return Verdict(
         weights=kept * ~flagged,
         outliers=outliers,
         poison=outliers & removed,
         scores=odds,
         cutoff=torch.zeros_like(problem.total),
-        converged=converged,
-        n_iter=n_iter,
+        converged=found.converged,
+        n_iter=found.n_iter,
         flips=flips if k == 2 else None,
         labels=torch.where(flagged, torch.where(removed, guess, others.max(1).indices), labels),
-        lesson=Lesson(targets, held.penalty, held.mean_fit, rows.moment),
+        lesson=_lesson(judged, targets),
     )

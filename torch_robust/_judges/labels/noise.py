@@ -58,8 +58,7 @@ def class_minimum(
 
 def posterior(logits: Tensor, labels: Tensor, transition: Tensor) -> Tensor:
     """``(B, k, n)`` probabilities of the true class, given the features and the label."""
-    seen = chances_of(labels, positive(transition).log())
-    return seen.add_(logits).softmax(1)
+    return (logits + chances_of(labels, positive(transition).log())).softmax(1)
 
 
 def wrong_odds(truth: Tensor, labels: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -13,7 +13,7 @@ from ..._input.options import Options
 from ..._ops.columns import Columns, columns_of
 from ..._ops.softmax import by_columns
 from ..poison.labels import poisoned_labels
-from .sketch import COMPONENTS, leading_axes, projected
+from .sketch import COMPONENTS, projection
 
 _SAMPLE, _ROWS_PER_CLASS, _ROWS_PER_COLUMN = 20_000, 50, 20  # the largest size is drawn
 _REMOTE = 60  # usual distances from the centre; such a row would set the columns' scale
@@ -64,23 +64,22 @@ def _remote(problem: Problem, sample: Problem, columns: Columns | None) -> tuple
     return columns.distance > limit, squares > limit**2 * problem.d
 
 
-def sketched(problem: Problem, size: int) -> tuple[Proposal, Tensor | None]:
-    """A sample of ``size`` rows without the remote ones, and the axes of its sketch, if any."""
+def sketched(problem: Problem, size: int) -> tuple[Proposal, Callable[[Problem], Problem]]:
+    """A sample of ``size`` rows without the remote ones, and the map to its sketch."""
     sample = problem.sample(size)
     columns = None if sample.wide else columns_of(sample)
     remote, removed = _remote(problem, sample, columns)
     sample = by_columns(sample.with_weights(sample.weights * ~remote))
     if columns is not None and sample.d <= COMPONENTS:
-        return Proposal(sample, sample, columns, columns.dummy, removed), None
-    axes = leading_axes(sample, columns)
-    sketch, dummy = projected(sample, axes), sample.l2[:, : sample.d] < 0
-    dummy = dummy if columns is None else columns.dummy
-    return Proposal(sample, sketch, columns_of(sketch), dummy, removed), axes
+        return Proposal(sample, sample, columns, columns.dummy, removed), lambda rows: rows
+    project = projection(sample, columns)
+    dummy = sample.rows.zeros(sample.d).bool() if columns is None else columns.dummy
+    sketch = project(sample)
+    return Proposal(sample, sketch, columns_of(sketch), dummy, removed), project
 
 
 def propose(problem: Problem, options: Options) -> Proposal:
     k = classes_in(options)
-    proposal, axes = sketched(problem, sample_size(problem, k))
-    whole = problem if axes is None or proposal.sample.n == problem.n else projected(problem, axes)
-    proposal = proposal.without(*poisoned_labels(whole, proposal.sketch, proposal.columns, k))
-    return proposal
+    proposal, project = sketched(problem, sample_size(problem, k))
+    whole = problem if proposal.sample.n == problem.n else project(problem)
+    return proposal.without(*poisoned_labels(whole, proposal.sketch, proposal.columns, k))

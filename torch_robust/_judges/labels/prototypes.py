@@ -63,12 +63,12 @@ def _trimmed_scores(z: Tensor, labels: Tensor, weights: Tensor, k: int) -> Tenso
 
 
 def prototype_scores(z: Tensor, labels: Tensor, weights: Tensor, folds: Tensor, k: int) -> Tensor:
-    """Each of the ``(B, n, q)`` rows' ``(B, k, n)`` scores, by the prototypes of the other folds."""
+    """The ``(B, n, q)`` rows' ``(B, k, n)`` scores, each by the prototypes of the other folds."""
     (size, n, q), scores = z.shape, z.new_zeros(())
     for some in loop.pieces(FOLDS, size * n * max(q, k), z.device):
         fold = some[:, None, None]
-        repeated = (part.expand(len(some), *part.shape).flatten(0, 1) for part in (z, labels))
-        fitted = _trimmed_scores(*repeated, (weights * (folds != fold)).flatten(0, 1), k)
+        rows, seen = (part.expand(len(some), *part.shape).flatten(0, 1) for part in (z, labels))
+        fitted = _trimmed_scores(rows, seen, (weights * (folds != fold)).flatten(0, 1), k)
         inside = (folds % FOLDS == fold)[:, :, None]
         scores = scores + (fitted.unflatten(0, (len(some), -1)) * inside).sum(0)
     return scores

@@ -5,6 +5,7 @@ They are the columns themselves, or for many of those their leading principal co
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -16,11 +17,13 @@ from ..._core.numeric import signs
 from ..._core.problem import Problem
 from ..._core.rows import Rows
 from ..._core.select import median
+from ..._core.sparse import SparseRows
 from ..._ops.columns import Columns
 from ..._solvers.probe import MANY_COLUMNS
 
 COMPONENTS = 128
 _POWER_STEPS = 2
+_COMMONEST = 8192  # columns of a sparse matrix; rarer ones hardly shape its leading components
 _UNEQUAL = 3.0  # times the median scale, either way
 
 
@@ -36,13 +39,13 @@ def scales_of(sample: Problem, columns: Columns) -> tuple[Tensor, Tensor]:
 
 
 def standardized(sketch: Problem, columns: Columns) -> Tensor:
-    """``(B, n, d)``, with zeros for the rows of weight 0 that are far out."""
+    """``(B, n, d)`` in float32, with zeros for the rows of weight 0 that are far out."""
     mean, scale = scales_of(sketch, columns)
     z = (sketch.rows.operand()[..., : sketch.d] - mean) / scale
-    return z.masked_fill(~columns.near[..., None], 0)
+    return z.masked_fill(~columns.near[..., None], 0).float()
 
 
-def leading_axes(sample: Problem, columns: Columns | None) -> Tensor:
+def _leading_axes(sample: Problem, columns: Columns | None) -> Tensor:
     """``(B, COMPONENTS, p)``, by subspace iteration. Without ``columns``, all have one scale."""
     rows, weights = sample.rows, sample.weights[:, None]
     inverse = rows.zeros(1, sample.d) + 1 if columns is None else 1 / scales_of(sample, columns)[1]
@@ -55,7 +58,21 @@ def leading_axes(sample: Problem, columns: Columns | None) -> Tensor:
     return axes * inverse
 
 
-def projected(problem: Problem, axes: Tensor) -> Problem:
-    """The problem on the rows' coordinates along ``axes``, with an intercept."""
-    rows = Rows(problem.rows.forward(axes).mT, axes.dtype, ones=True, shards=problem.shards)
-    return replace(problem, rows=rows, l2=rows.zeros(rows.p), bias=True, wide=False)
+def projection(sample: Problem, columns: Columns | None) -> Callable[[Problem], Problem]:
+    """The map of a problem to its rows' coordinates on the sample's axes, with an intercept."""
+    index = None
+    if isinstance(sample.rows, SparseRows) and sample.d > _COMMONEST:
+        index = sample.rows.commonest(_COMMONEST)
+
+    def narrowed(problem: Problem) -> Problem:
+        if index is None or not isinstance(problem.rows, SparseRows):
+            return problem
+        return replace(problem, rows=problem.rows.only(index))
+
+    axes = _leading_axes(narrowed(sample), columns)
+
+    def project(problem: Problem) -> Problem:
+        rows = Rows(narrowed(problem).rows.forward(axes).mT, axes.dtype, True, problem.shards)
+        return replace(problem, rows=rows, l2=rows.zeros(rows.p), bias=True, wide=False)
+
+    return project

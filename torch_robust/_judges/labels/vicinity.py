@@ -20,14 +20,15 @@ from ..._solvers.folds import Cells, cell_sums, cells_of, folds_of
 from .noise import class_sizes, labels_of
 from .sketch import standardized
 
-_NEIGHBOURS = Settings(count=32, tie=1e-4, gap=0.25, near=0.03)
+_NEIGHBOURS = Settings(voters=32, tie=1e-4, gap=0.25, near=0.03)
 _CLOSED = 0.25  # share by which the copies of a row may differ in number from its set
 _MOST_OF_CLASS = 1 / 8  # in one set; a tight class is not one observation
 _SHARED = 0.15  # copies share their label if they disagree this much less than random rows do
 
 
 class Vicinity(NamedTuple):
-    """``(B, k, n)`` shares of the votes, ``(B, n)`` folds, and weights as observations."""
+    """``(B, k, n)`` shares of the votes, ``(B, n)`` folds, and weights as observations. They
+    are in float32."""
 
     votes: Tensor
     folds: Tensor
@@ -35,7 +36,7 @@ class Vicinity(NamedTuple):
 
 
 def vicinity_of(sketch: Problem, columns: Columns, k: int) -> Vicinity:
-    labels, weights, cells = labels_of(sketch, k), sketch.weights, cells_of(sketch)
+    labels, weights, cells = labels_of(sketch, k), sketch.weights.float(), cells_of(sketch)
     z = standardized(sketch, columns)
     found = find_neighbours(z, labels, weights, cells.index.to(z.dtype), k, _NEIGHBOURS)
 
@@ -46,7 +47,7 @@ def vicinity_of(sketch: Problem, columns: Columns, k: int) -> Vicinity:
     copied = closed & (found.copies > 0) & (size <= _MOST_OF_CLASS * own_class)
     # Rows that merely have the same discrete features disagree as often as their place makes them.
     disagree = 1 - found.agreeing / positive(found.copies)
-    by_chance = 1 - own_class / positive(sketch.total)[:, None]
+    by_chance = 1 - own_class / positive(weights.sum(-1, keepdim=True))
     copied &= ((disagree - _SHARED * by_chance) * weights * copied).sum(-1, keepdim=True) < 0
 
     votes = found.votes + found.copy_votes * ~copied[:, None]

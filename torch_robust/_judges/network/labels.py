@@ -12,12 +12,10 @@ from torch import Tensor
 
 from ..._core.batch import pose
 from ..._ops.label_noise import Noise, Scored, maximise
-from ..._solvers import probe
 from ..labels import noise
-from ..labels.assessment import Trial, assess, bounded, has_real_gaps, local_scores
+from ..labels.assessment import assess, bounded, trial_of
 from ..labels.hypotheses import choose_noise, least_sharpness, uniform, wrong_share
 from ..labels.proposal import sketched
-from ..labels.vicinity import vicinity_of
 from .chances import rows_per_block, unpacked
 from .sample import Finding, leading_components, subsample
 
@@ -50,18 +48,16 @@ def judge_labels(
     if features is None:
         # Two classes make a gap of their own in a network's outputs.
         rows = Scored(scores, seen, ones, least_sharpness(scores, ones) * (k > 2))
-        (model, *_), belief = choose_noise(rows, 0, presumed)
+        choice = choose_noise(rows, 0, presumed)
+        model, belief = choice.model, choice.belief(choice.likelihood)
     else:
         features = leading_components(features, index, max(_COMPONENTS, _COMPONENTS_PER_CLASS * k))
         features = features - features[index].mean(0)
         problem, _ = pose(features[index], seen[0].to(ones), ones[0], 0.0, True)
-        (sample, sketch, columns, dummy, _), _ = sketched(problem, len(index))
-        vicinity = vicinity_of(sketch, columns, k)
-        given, local = noise.one_hot(seen, ones, k), local_scores(sketch, columns, vicinity)
-        folds = probe.validation(sample, vicinity.folds, given, sample.total > 0)
-        trial = Trial(folds, seen, vicinity.weights, scores, local, has_real_gaps(sample, dummy, k))
+        proposal, targets = sketched(problem, len(index))[0], noise.one_hot(seen, ones, k)
+        trial = trial_of(proposal, targets, problem.total > 0)._replace(given=scores.float())
         held, model, belief, *_ = assess(trial, beyond, presumed)
-        scores = bounded(torch.cat([held.logits[:, None], scores, local], 1))
+        scores = trial.scores(held)
     corrupt = bool(belief > 0.5)
 
     def judged(scores: Tensor, labels: Tensor) -> Tensor:

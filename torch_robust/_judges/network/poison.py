@@ -12,8 +12,8 @@ from ..._core.rows import Rows
 from ..._core.vectors import Vectors
 from ..._ops.columns import columns_of
 from ...functional._cov_filter import QuotaFilter
-from ..poison.classes import Classes, standard_of
 from ..poison.backdoor import find_triggers
+from ..poison.classes import Classes, standard_of
 from ..poison.labels import poisoned_labels
 from .chances import rows_per_block
 from .sample import subsample

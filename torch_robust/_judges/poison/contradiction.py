@@ -77,7 +77,8 @@ def remove_contradicted(candidates: Candidates, old: Poison) -> Poison:
     - its labels exceed their predicted counts by over ``EXCESS m + sqrt(m)`` in all, and over
       ``WRONG m`` of them are not the predicted class,
     - it is not most of a class, and
-    - putting it back raises the other rows' loss by the share ``(COST + (10 m / n)^2) / isolation^2``.
+    - putting it back raises the other rows' loss by the share
+      ``(COST + (10 m / n)^2) / isolation^2``.
 
     The rise is divided among the groups by their pulls along the fit's shift. Stark groups answer
     for each other, or poison could be split into harmless pieces. The rows that go are those whose

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..._core import loop
-from ..._core.moments import weighted_mean
 from ..._core.numeric import pick, positive
 from ..._core.select import quantile, quantiles
 from ..labels.noise import labels_of, one_hot
@@ -69,7 +68,10 @@ def remove_overlapping(current: Round, old: Poison, allowed: Tensor) -> Poison:
     (search, groups), sample = current, current.search.sample
     z, weights = groups.standardize(sample.rows.operand()), sample.weights[:, None]
     theta = stiff_fit(sample, 2, sample.weights)
-    given, chances = one_hot(labels_of(sample, 2), sample.weights, 2), log_chances(sample, theta).exp()
+    given, chances = (
+        one_hot(labels_of(sample, 2), sample.weights, 2),
+        log_chances(sample, theta).exp(),
+    )
     residuals = given - weights * chances
     directions = residuals.abs() @ z
     for _ in range(_STEPS):
@@ -77,7 +79,9 @@ def remove_overlapping(current: Round, old: Poison, allowed: Tensor) -> Poison:
         directions = (given * (depth >= quantile(depth, weights, _EDGES[-1])[..., None])) @ z
     depth = directions @ z.mT
     middle, edges = quantiles(depth, weights, (0.5, *_EDGES))[..., None].split([1, len(_EDGES)], 2)
-    inside, opposite = ((side[:, :, None] > edges).to(z) for side in (depth, 2 * middle[..., 0] - depth))
+    inside, opposite = (
+        (side[:, :, None] > edges).to(z) for side in (depth, 2 * middle[..., 0] - depth)
+    )
     terms = torch.broadcast_tensors(residuals, weights * chances.prod(1, keepdim=True), weights)
     excess, variance, size = (inside @ torch.stack(terms, -1)).unbind(-1)
     # Poison adds rows to its side. A boundary that bends back only relabels them.

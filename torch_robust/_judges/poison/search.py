@@ -56,7 +56,9 @@ def per_row(problem: Problem, function: Callable[[Tensor], Tensor]) -> Tensor:
     return problem.rows.per_row(lambda x: function(x)[:, None].to(x.dtype), 1)[:, 0].long()
 
 
-def add_poison(search: Search, old: Poison, new: Tensor, rule: Callable[[Problem], Tensor]) -> Poison:
+def add_poison(
+    search: Search, old: Poison, new: Tensor, rule: Callable[[Problem], Tensor]
+) -> Poison:
     """Add the sample's ``new`` rows, and those that ``rule`` picks among all rows."""
     if search.whole is None:
         return Poison(old.of_sample | new, old.of_whole)

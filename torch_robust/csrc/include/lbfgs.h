@@ -64,16 +64,38 @@ Matrix<T> direction(Columns<T> gradient, const std::deque<Secant<T>>& history) {
 
 }  // namespace detail
 
-// `evaluate(theta, gradient)` returns the objective and sets its gradient. `transposed_root` is
-// that of a `Factor`.
-template <class T, class Evaluate>
-Minimum<T> lbfgs(Evaluate evaluate, const Matrix<T>& transposed_root, Matrix<T> start, T tol,
-                 Index max_iter, Index memory) {
+// The twin of a `Factor`, from its transposed root. `whiten` writes into zeros.
+template <class T>
+struct DenseRoot {
+  Matrix<T> transposed;
+
+  void whiten(Columns<T> from, Columns<T> to) const {
+    add_transposed_product(transposed, from, to);
+  }
+  void unwhiten(Columns<T> from, Columns<T> to) const { set_product(transposed, from, to); }
+};
+
+template <class T>
+struct DiagonalRoot {
+  Vector<T> diagonal;
+
+  void whiten(Columns<T> from, Columns<T> to) const {
+    for (Index c = 0; c < from.columns; ++c) {
+      assign(to[c], [&](Index j) { return diagonal.pack(j) * from[c].pack(j); });
+    }
+  }
+  void unwhiten(Columns<T> from, Columns<T> to) const { whiten(from, to); }
+};
+
+// `evaluate(theta, gradient)` returns the objective and sets its gradient.
+template <class T, class Evaluate, class Root>
+Minimum<T> lbfgs(Evaluate evaluate, const Root& root, Matrix<T> start, T tol, Index max_iter,
+                 Index memory) {
   const Index p = start.rows, k = start.columns;
   const Matrix<T> raw(p, k);
   const auto whitened = [&](Columns<T> theta) {
     std::pair<double, Matrix<T>> result(evaluate(theta, raw), Matrix<T>(p, k));
-    add_transposed_product(transposed_root, raw, result.second);
+    root.whiten(raw, result.second);
     return result;
   };
   Minimum<T> best{std::move(start)};
@@ -84,7 +106,7 @@ Minimum<T> lbfgs(Evaluate evaluate, const Matrix<T>& transposed_root, Matrix<T> 
     Matrix<T> move = detail::direction(gradient, history), theta(p, k);
     best.converged = -detail::inner(move, gradient) <= tol;
     detail::combine(move, damping, move, 0);
-    set_product(transposed_root, move, theta);
+    root.unwhiten(move, theta);
     detail::combine(theta, 1, best.theta, 1);
     auto [value, slope] = whitened(theta);
 

@@ -120,7 +120,8 @@ Vector<T> row_sums(Columns<T> matrix) {
 
 template <class T>
 Matrix<T> pooled_rates(Columns<T> counts, Span<T> sizes, const Settings& settings) {
-  const Index k = counts.rows, poolings = k > settings["few_classes"] ? Index(settings["poolings"]) : 0;
+  const Index k = counts.rows,
+              poolings = k > settings["few_classes"] ? Index(settings["poolings"]) : 0;
   const T excess = settings["pair_excess"], least = settings["least_rate"];
   T base = 0;
   Vector<T> limit = vector_of<T>(k, [&](Index) { return Pack<T>(poolings ? kInfinity<T> : -1); });

@@ -7,24 +7,72 @@ namespace {
 
 constexpr Index kPacks = detail::kTileSide;  // of rows whose products are formed together
 
-// The least `count` values that each lane has been given, in increasing order.
+constexpr Index kMostNeighbours = 32;
+
+// Puts the lesser of each lane's two values first.
 template <class T>
-struct Smallest {
-  std::vector<Pack<T>> values;
+ALWAYS_INLINE void order(Pack<T>& first, Pack<T>& second) {
+  const Pack<T> lesser = min(first, second);
+  second = max(first, second);
+  first = lesser;
+}
+
+// Batcher's network for N values that rise and then fall, or the reverse.
+template <Index N, class T>
+ALWAYS_INLINE void sort_bitonic(Pack<T>* values) {
+  if constexpr (N > 1) {
+    for (Index i = 0; i < N / 2; ++i) order(values[i], values[i + N / 2]);
+    sort_bitonic<N / 2>(values);
+    sort_bitonic<N / 2>(values + N / 2);
+  }
+}
+
+template <Index N, class T>
+ALWAYS_INLINE void sort_lanes(Pack<T>* values) {
+  if constexpr (N > 1) {
+    sort_lanes<N / 2>(values);
+    sort_lanes<N / 2>(values + N / 2);
+    for (Index i = 0; i < N / 2; ++i) order(values[i], values[N - 1 - i]);
+    sort_bitonic<N / 2>(values);
+    sort_bitonic<N / 2>(values + N / 2);
+  }
+}
+
+// The least values that each lane has been given. New ones wait, and are merged many at a time.
+template <class T>
+class Smallest {
+ public:
+  Smallest() { std::fill_n(kept_, kMostNeighbours, kInfinity<T>); }
+
+  bool may_take(Pack<T> value) const { return any(value < kept_[kMostNeighbours - 1]); }
 
   void insert(Pack<T> value) {
-    for (Pack<T>& kept : values) {
-      const Pack<T> lesser = min(kept, value);
-      value = max(kept, value);
-      kept = lesser;
-    }
+    waiting_[count_++] = value;
+    if (count_ == kWaiting) merge();
   }
 
-  Pack<T> largest_finite() const {
+  // The largest finite one of the least `count`.
+  Pack<T> last_of(Index count) {
+    while (count_ > 0) insert(kInfinity<T>);
     Pack<T> result;
-    for (const Pack<T>& kept : values) result = select(kept < kInfinity<T>, kept, result);
+    for (Index i = 0; i < count; ++i) result = select(kept_[i] < kInfinity<T>, kept_[i], result);
     return result;
   }
+
+ private:
+  static constexpr Index kWaiting = kMostNeighbours / 2;
+
+  void merge() {
+    sort_lanes<kWaiting>(waiting_);
+    for (Index i = 0; i < kWaiting; ++i) {
+      kept_[kMostNeighbours - 1 - i] = min(kept_[kMostNeighbours - 1 - i], waiting_[i]);
+    }
+    sort_bitonic<kMostNeighbours>(kept_);
+    count_ = 0;
+  }
+
+  Pack<T> kept_[kMostNeighbours], waiting_[kWaiting];
+  Index count_ = 0;
 };
 
 template <class T>
@@ -34,12 +82,13 @@ void find_neighbours(In<T, 2> z, In<T, 1> squares, In<Index, 1> labels, In<T, 1>
                      Out<T, 1> agreeing, Out<T, 1> least_key) {
   using P = Pack<T>;
   constexpr Index lanes = kLanes<T>, width = kPacks * lanes;
-  const Index n = z.size(0), q = z.size(1), count = Index(settings["count"]);
+  const Index n = z.size(0), q = z.size(1), count = Index(settings["voters"]);
   const T tie = settings["tie"] * spread(), near = settings["near"] * spread();
   const T gap = settings["gap"];
   if (z.strides[1] != 1 && q > 1) throw std::invalid_argument("the rows must be contiguous");
-  if (count < 1 || part() < 0)
-    throw std::invalid_argument("there is no neighbour, or no such part");
+  if (count < 1 || count > kMostNeighbours || part() < 0) {
+    throw std::invalid_argument("there are too few or too many neighbours, or no such part");
+  }
   for (Index j = 0; j < n; ++j) {
     if (labels(j) < 0 || labels(j) >= k) throw std::invalid_argument("a label is not a class");
   }
@@ -59,21 +108,21 @@ void find_neighbours(In<T, 2> z, In<T, 1> squares, In<Index, 1> labels, In<T, 1>
     set_product(block, all, products);
 
     for (Index i = 0; i < rows; i += lanes) {
-      const P length = own[0].pack(i), label = own[1].pack(i), index = P::lanes() + (first + i);
+      const P length = own[0].pack(i), label = own[1].pack(i), index = P::lanes() + T(first + i);
       const auto distance_to = [&](Index j) {
         return max(length + squares(j) + products[j].pack(i), 0);
       };
-      const auto weight_of = [&](Index j) { return weights(j) - select(index == j, 1, 0); };
-      Smallest<T> nearest{std::vector<P>(count, kInfinity<T>)};
+      const auto weight_of = [&](Index j) { return weights(j) - select(index == T(j), 1, 0); };
+      Smallest<T> nearest;
       for (Index j = 0; j < n; ++j) {
         const P distance = distance_to(j);
-        for (Index copy = 0; copy < weights(j) && any(distance < nearest.values.back()); ++copy) {
+        if (!nearest.may_take(distance)) continue;
+        for (T copy = 0; copy < weights(j) && copy <= count; ++copy) {
           nearest.insert(select(weight_of(j) > copy, distance, kInfinity<T>));
-          if (copy == count) break;
         }
       }
 
-      const P reach = nearest.largest_finite(), edge = reach + tie, radius = max(gap * reach, near);
+      const P reach = nearest.last_of(count), edge = reach + tie, radius = max(gap * reach, near);
       std::vector<P> by_others(k), by_copies(k);
       P mass, same, key = own[2].pack(i);
       for (Index j = 0; j < n; ++j) {
