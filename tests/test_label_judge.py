@@ -76,8 +76,8 @@ def test_prototypes_find_a_rare_class_whose_labels_are_mostly_flips():
     truth, x = rand(8, 1000) < 0.05, randn(8, 1000, 200, seed=1)
     x[..., 0] += 3 * truth
     labels = (truth ^ (rand(8, 1000, seed=2) < 0.1)).long()
-    rows = standardized_classes(x, labels, torch.ones_like(x[..., 0]), 2)[0]
-    logits = held_out_prototypes(rows, (torch.arange(1000) % FOLDS).expand(8, -1)).logits
+    folds = (torch.arange(1000) % FOLDS).expand(8, -1)
+    logits = prototype_scores(x, labels, torch.ones_like(x[..., 0]), folds, 2)
     areas = [roc_auc_score(t, z[1] - z[0]) for t, z in zip(truth, logits, strict=True)]
     assert np.mean(areas) > 0.775  # 0.75 if the flips are trusted like the other rows
 

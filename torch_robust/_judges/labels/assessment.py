@@ -127,15 +127,12 @@ class _State(NamedTuple):
     found: Assessment
 
 
-_DESC = True
-
-
 def _through_the_noise(beyond: bool, trial: Trial, state: _State) -> _State:
     """Rates for pairs can also mimic misfit, so only the refitted softmax can vouch for those."""
     choice, first = state
     rates = choice.model.transition
     chances = chances_of(trial.labels, rates).to(trial.rows.chances)
-    rows = trial.rows._replace(chances=chances, noisy=True, search=trial.rows.search & _DESC)
+    rows = trial.rows._replace(chances=chances, noisy=True)
     held = validation.in_all_folds(rows, validation.refit(rows, first.held))
     sharpness = torch.cat([torch.ones_like(rates[:, :1, 0]), choice.model.sharpness[:, 1:] / 2], 1)
     start = Noise(sharpness, torch.zeros_like(choice.model.offsets), rates)

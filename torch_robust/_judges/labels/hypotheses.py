@@ -24,13 +24,13 @@ _HEDGE = 0.25  # the uniform matrix's share in the first guess at pairs
 _PROMISING = 0.5  # nats over no noise, from which the softmax is refitted
 _CLASS_MARGIN, _MOST_MARGIN = 1.05, 7.0  # nats for uniform noise: for each further class, in all
 _ROW_MARGIN, _RATE_MARGIN = 0.0175, 0.175  # nats for pairs: for each row, and times k log n
-_PROP = 0.714
-_DOUBT, _RELATIVE_DOUBT = 1.5, 0.3  # nats, and margins, over which doubt falls by the factor e
+_OVER_UNIFORM = 0.7  # share of that margin by which pairs must beat a uniform rate
+_DOUBT, _RELATIVE_DOUBT = 1.0, 0.3  # nats, and margins, over which doubt falls by the factor e
 _MISFIT_RATE = 0.06  # clean tables and embeddings show uniform rates up to about 0.04,
 _LEAST_RATE, _DOMINANT = 0.01, 0.7  # so a lower one counts only as this share of all the errors
+_DRASTIC = 0.7  # and only if each label is right at least so often
 _PAIRS_RATE = 0.1  # classes that overlap by nature show less
 _UNEVEN = 1.25  # the most noise of a class, over the median class's
-_CAUTION = 1.0
 _NO_GAP, _CLEAR_GAP = 3.0, 10.0  # see least_sharpness
 
 
@@ -117,7 +117,7 @@ def _cautious(fit: Maximum) -> Tensor:
     rates = 1 - transition.diagonal(dim1=-2, dim2=-1)
     usual = quantile(rates, sizes * (rates > _MISFIT_RATE), 0.5)[:, None]
     factors = (_UNEVEN * usual / positive(rates)).clamp_max(1)
-    factors = factors * (1 - _CAUTION * fit.error).clamp_min(0.1)[:, None]
+    factors = factors * (1 - fit.error).clamp_min(0.1)[:, None]
     return with_rates(transition * factors[..., None])
 
 
@@ -126,7 +126,7 @@ def _exceeds_misfit(rows: Scored, fit: Maximum) -> Tensor:
     errors = ((guess != rows.labels) * rows.weights).sum(-1) / positive(rows.weights.sum(-1))
     least = (_DOMINANT * errors).clamp(_LEAST_RATE, _MISFIT_RATE)
     # A rare class with a weak signal looks just like noise on the other classes' labels.
-    drastic = (2 * fit.counts.diagonal(dim1=-2, dim2=-1) < fit.counts.sum(1)).any(-1)
+    drastic = (fit.counts.diagonal(dim1=-2, dim2=-1) < _DRASTIC * fit.counts.sum(1)).any(-1)
     return ramp(wrong_share(fit) / least.masked_fill(drastic, _MISFIT_RATE), 0.75, 1.25)
 
 
@@ -139,7 +139,7 @@ def choose_noise(rows: Scored, robust: int, presumed: bool = False) -> Choice:
     total, k = rows.weights.sum(-1), rows.scores.shape[2]
     none, flat, pairs = _three_maxima(rows, robust)
     price = _ROW_MARGIN * total * (not presumed) + _RATE_MARGIN * k * total.clamp_min(2).log()
-    paired = (pairs.likelihood > flat.likelihood + _PROP * price) & (
+    paired = (pairs.likelihood > flat.likelihood + _OVER_UNIFORM * price) & (
         wrong_share(pairs) > _PAIRS_RATE
     )
     best = loop.merge(paired, pairs, flat)

@@ -69,18 +69,25 @@ def unjudged(screened: Screened, options: Options) -> Verdict:
 
 
 class _Posterior(NamedTuple):
-    """The ``(B, n)`` chance that a label is right, and the ``(B, k, n)`` ones of other classes."""
+    """The true class, given the features and the label.
+
+    Attributes:
+        right: ``(B, n)`` chance that it is the label, as far as the noise is believed.
+        others: ``(B, k, n)`` chances of the other classes, likewise.
+        odds: ``(B, n)`` log-odds that the label is wrong, if there is noise.
+    """
 
     right: Tensor
     others: Tensor
+    odds: Tensor
 
 
 def _posterior(found: Assessment, logits: Tensor, labels: Tensor) -> _Posterior:
-    """The model's, as far as its noise is believed."""
     truth = noise.posterior(logits, labels, found.model.transition)
     belief = found.belief[:, None]
     right = 1 - belief + belief * noise.of_label(truth, labels)
-    return _Posterior(right, truth.scatter(1, labels[:, None], 0) * belief[..., None])
+    others = truth.scatter(1, labels[:, None], 0) * belief[..., None]
+    return _Posterior(right, others, noise.wrong_odds(truth, labels))
 
 
 class _Judged(NamedTuple):
@@ -103,7 +110,7 @@ def _judge_sample(screened: Screened, options: Options, proposal: Proposal) -> _
 
 def _lesson(judged: _Judged, targets: Tensor) -> Lesson:
     """Labels that have been mended need less of a penalty, so that is chosen again."""
-    rows, (right, others) = judged.trial.rows, judged.posterior
+    rows, (right, others, _) = judged.trial.rows, judged.posterior
     mended = rows._replace(chances=rows.chances * right[:, None] + others)
     needed = rows.search & (judged.found.belief > 0)
     held = loop.revise(needed, validation.refit, mended, judged.found.held)
@@ -159,9 +166,10 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
             judged = _judge_sample(screened, options, proposal)
 
     labels, removed, found = labels_of(problem, k), proposal.removed, judged.found
-    guess, ranked, (right, others) = _all_rows(problem, judged, k)
-    odds = (others.sum(1).clamp_min(1e-30) / right.clamp_min(1e-30)).log()
-    odds = torch.where(found.belief[:, None] > 0, odds, _ranks(problem, ranked, labels))
+    guess, ranked, (right, others, odds) = _all_rows(problem, judged, k)
+    belief = found.belief[:, None]
+    odds = torch.where(belief > 0.5, odds, noise.under_zero(odds)).to(problem.weights)
+    odds = torch.where(belief > 0, odds, _ranks(problem, ranked, labels))
     odds, flagged = _flag(problem, odds, removed, options)
 
     # A suspect that a class's minimum or the caller's bound has spared keeps its label whole.
@@ -169,7 +177,7 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
     kept = present * torch.where(spared, 1, right)
     targets = given_targets(screened, kept, k) + others * (present * ~spared)[:, None]
     outliers, rates = flagged & (problem.weights > 0), found.model.transition.flip(-1)
-    flips = (rates.diagonal(dim1=-2, dim2=-1) * found.belief[:, None]).to(odds)
+    flips = (rates.diagonal(dim1=-2, dim2=-1) * belief).to(odds)
     return Verdict(
         weights=kept * ~flagged,
         outliers=outliers,

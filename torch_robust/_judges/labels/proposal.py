@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._core.problem import Problem
@@ -17,6 +18,7 @@ from .sketch import COMPONENTS, projection
 
 _SAMPLE, _ROWS_PER_CLASS, _ROWS_PER_COLUMN = 20_000, 50, 20  # the largest size is drawn
 _REMOTE = 60  # usual distances from the centre; such a row would set the columns' scale
+_GAP = 10  # times the distance of the farthest row within that
 
 
 class Proposal(NamedTuple):
@@ -52,16 +54,23 @@ def sample_size(problem: Problem, k: int) -> int:
 
 
 def _remote(problem: Problem, sample: Problem, columns: Columns | None) -> tuple[Tensor, Tensor]:
-    """Which rows of the sample are remote, and which of all. Wide rows are taken as they are."""
+    """Which rows of the sample are remote, and which of all. Wide rows go by their length.
+
+    A heavy tail has rows at every distance, so there the limit moves out.
+    """
     if columns is None:
-        lengths = sample.rows.norms()
-        limit = _REMOTE * quantile(lengths, sample.weights, 0.75)[:, None]
-        return (lengths > limit) & (limit > 0), (problem.rows.norms() > limit) & (limit > 0)
-    limit = _REMOTE * columns.usual
+        distance = sample.rows.norms()
+        usual = quantile(distance, sample.weights, 0.75)[:, None]
+    else:
+        distance, usual = columns.distance, columns.usual
+    tail = distance.where((distance < _REMOTE * usual) & (sample.weights > 0), 0).amax(-1, True)
+    limit = (_REMOTE * usual).maximum(_GAP * tail).masked_fill(usual == 0, torch.inf)
     if sample.n == problem.n:
-        return columns.distance > limit, problem.local(columns.distance > limit)
+        return distance > limit, problem.local(distance > limit)
+    if columns is None:
+        return distance > limit, problem.rows.norms() > limit
     squares = problem.rows.scaled_squares(1 / columns.spread.mT, columns.centre.mT)
-    return columns.distance > limit, squares > limit**2 * problem.d
+    return distance > limit, squares > limit**2 * problem.d
 
 
 def sketched(problem: Problem, size: int) -> tuple[Proposal, Callable[[Problem], Problem]]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._core.linalg import factorize
 from ..._core.moments import weighted_mean
-from ..._core.numeric import signs
+from ..._core.numeric import signs, unit
 from ..._core.problem import Problem
 from ..._core.rows import Rows
 from ..._core.select import median
@@ -39,10 +39,14 @@ def scales_of(sample: Problem, columns: Columns) -> tuple[Tensor, Tensor]:
 
 
 def standardized(sketch: Problem, columns: Columns) -> Tensor:
-    """``(B, n, d)`` in float32, with zeros for the rows of weight 0 that are far out."""
+    """``(B, n, d)`` in float32, with zeros for the rows of weight 0 that are far out.
+
+    In many columns the rows get length 1, or the few near the centre would be near to all.
+    """
     mean, scale = scales_of(sketch, columns)
     z = (sketch.rows.operand()[..., : sketch.d] - mean) / scale
-    return z.masked_fill(~columns.near[..., None], 0).float()
+    z = z.masked_fill(~columns.near[..., None], 0).float()
+    return unit(z) if sketch.d >= MANY_COLUMNS else z
 
 
 def _leading_axes(sample: Problem, columns: Columns | None) -> Tensor:
