@@ -21,9 +21,9 @@ from sklearn.linear_model import HuberRegressor, LogisticRegression
 
 import torch_robust as tr
 from torch_robust import functional
-from torch_robust._core import loop
 from torch_robust._judges import filtered
 from torch_robust._judges.poison import values as search
+from torch_robust._judges.poison.search import Poison
 from torch_robust.functional._solution import Estimate
 
 from . import planted
@@ -124,7 +124,7 @@ def own_results(report: Report) -> None:
         errors = []
         with ExitStack() as stack:
             for name, stand_in in stand_ins.items():
-                module = search if name == "_round" else filtered
+                module = search if name == "find_poison" else filtered
                 stack.enter_context(patch.object(module, name, stand_in))
             for x, y, truth, bad in map(partial(dirty, kind), range(3)):
                 options = {"method": method} if method else {"contamination": 0}
@@ -140,7 +140,7 @@ def own_results(report: Report) -> None:
         )
 
     without = {"run_fast_regression": start_only, "robust_accel": lambda _, theta, *_a, **_k: theta}
-    blind = {"_round": lambda _, old, _step: (old, loop.Progress(~old.of_sample.any(-1)))}
+    blind = {"find_poison": lambda rows, sample, *_: Poison(sample.weights < 0, rows.weights < 0)}
     kinds = {"none": "none", "sphere": "10% on a sphere", "clusters": "25% in eight clusters"}
     versions = [("clean rows", "", {}), ("auto", "auto", {}), ("auto, blind", "auto", blind)]
     for method in ("fast_regression", "robust_accel"):

@@ -10,10 +10,9 @@ from planted import binary, classes, f1, rand, randn
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 from torch.testing import assert_close
-from torch_robust._judges.labels.classes import standardized_classes
 
 import torch_robust as tr
-from torch_robust._judges.labels.prototypes import held_out_prototypes
+from torch_robust._judges.labels.prototypes import prototype_scores
 from torch_robust._solvers.folds import FOLDS
 
 

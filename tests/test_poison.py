@@ -9,7 +9,6 @@ from planted import binary, classes, f1, rand, randn, regression, unit
 from torch.testing import assert_close
 
 import torch_robust as tr
-from torch_robust._judges.poison import search, values
 from torch_robust._ops import groups
 
 FILTERS = ["fast_regression", "robust_accel"]
@@ -18,9 +17,8 @@ FILTERS = ["fast_regression", "robust_accel"]
 @pytest.fixture
 def blind(monkeypatch):
     """The automatic fit finds no poison, so a named method has to."""
-    monkeypatch.setattr(search, "distinct", lambda groups, eligible, room: eligible & False)
-    monkeypatch.setattr(values, "_APART", torch.inf)
-    monkeypatch.setattr(groups, "_SETTINGS", groups._SETTINGS._replace(wider=torch.inf))
+    none = groups._SETTINGS._replace(isolated=torch.inf, wider=torch.inf)
+    monkeypatch.setattr(groups, "_SETTINGS", none)
 
 
 def on_a_sphere(seed=0):
@@ -54,7 +52,8 @@ def test_poison_does_not_hide_in_the_filters_constants(blind):
 
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
 def test_robust_accel_keeps_its_own_answer_for_labels(loss, blind, monkeypatch):
-    monkeypatch.setattr("torch_robust._judges.poison.overlap._SIGNIFICANT", torch.inf)
+    for limit in ("_SIGNIFICANT", "_SEPARATED"):
+        monkeypatch.setattr(f"torch_robust._judges.poison.half_space.{limit}", torch.inf)
     x, y, truth, bad = binary(2000, 10, distance=8)
     assert unit(tr.fit(x, y, loss).coef) @ unit(truth) < 0.9
     fit = tr.fit(x, y, loss, method="robust_accel", contamination=0.1)

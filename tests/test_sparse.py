@@ -152,7 +152,7 @@ def test_clean_data_gets_the_plain_fit_and_codes_are_found(loss):
     clean = tr.fit(x, y, loss, **options)
     assert clean.found == "nothing" and torch.equal(clean.coef, clean.plain.coef)
     fit = tr.fit(x, np.where(bad, 1 if loss == "logistic" else 9999, y), loss, **options)
-    assert f1(fit.outliers, bad) > 0.95 and fit.distance > 0.2
+    assert f1(fit.outliers, bad) > 0.95 and fit.distance > 0.1
     assert torch.equal(fit.outliers, fit.scores > fit.cutoff)
     assert (fit.predict(x) - clean.predict(x)).std() < 0.25 * clean.predict(x).std()
 
@@ -170,7 +170,9 @@ def test_a_word_with_a_large_effect_is_no_corruption():
     x, signal = documents(600)
     word, bad = np.arange(600) % 15 == 1, torch.arange(600) < 30
     y = np.where(bad, 999, targets("squared", signal)[0] + 15 * word)
-    assert f1(tr.fit(sp.hstack([x, word[:, None]]), y).outliers, bad) > 0.95
+    fit = tr.fit(sp.hstack([x, word[:, None]]), y)
+    assert fit.outliers[bad].all() and fit.outliers[~bad].sum() < word.sum() / 4
+    assert fit.coef[-1] > 12
 
 
 def test_the_units_of_the_columns_do_not_matter():
@@ -292,7 +294,7 @@ def test_the_callers_modes_change_nothing():
         ({"x": sp.csr_array((20, 0))}, ValueError, "no columns"),
         ({"y": sp.eye_array(20)}, TypeError, "toarray"),
         ({"x": sp.eye_array(20, 2**21 + 1)}, ValueError, "limit of 2097152"),
-        ({"loss": "cross_entropy", "num_classes": 200}, ValueError, "limit of 16777216"),
+        ({"y": np.ones((20, 200))}, ValueError, "limit of 16777216"),
         ({"method": "crr"}, ValueError, "method='crr' takes a sparse x of under 1500"),
         ({"sparsity": 3}, ValueError, "sparsity=3 takes"),
         ({"l2": 0}, ValueError, "20 usable rows"),

@@ -25,7 +25,7 @@ from .._core.numeric import choose, positive
 
 class _Settings(NamedTuple):
     most_rounds: int = 200  # a guard only
-    tol: float = 0.02  # nats; a round that changes less than this and `row_tol` a row is the last
+    tol: float = 0.005  # nats; a round that changes less than this and `row_tol` a row is the last
     row_tol: float = 1e-5
     longest: float = 0.6  # step, relative to the amount of noise and to the sum of the sharpnesses
     most_odds: float = 0.8  # of any one wrong label to the right one, or classes could swap names
@@ -169,9 +169,8 @@ def _at(task: _Task, model: Noise) -> _Point:
 
 def _round(task: _Task, old: _Point, _: int) -> tuple[_Point, loop.Progress]:
     pairs = zip(old.model, old.proposal, strict=True)
-    new = _at(
-        task, Noise(*(a.lerp(b, old.damping.view(-1, *[1] * (a.ndim - 1))) for a, b in pairs))
-    )
+    between = (a.lerp(b, old.damping.view(-1, *[1] * (a.ndim - 1))) for a, b in pairs)
+    new = _at(task, Noise(*between))
     gain, enough = new.likelihood - old.likelihood, _SETTINGS.row_tol * task.rows.weights.sum(-1)
     new = loop.merge(gain >= 0, new, old._replace(damping=old.damping / 2))
     return new, loop.Progress(~(gain.abs() > _SETTINGS.tol + enough))
@@ -186,6 +185,12 @@ def maximise(rows: Scored, start: Noise, learns: Tensor) -> Maximum:
     if native.usable(rows.scores, rows.weights, *start):
         found = native.run("label_noise", *rows, *start, learns, _SETTINGS)
         return Maximum(Noise(*found[:3]), *found[3:])
-    task = _Task(Scored(*(part.expand(len(learns), *part.shape[1:]) for part in rows)), learns)
-    point, converged, n_iter = loop.iterate(_round, task, _at(task, start), _SETTINGS.most_rounds)
-    return Maximum(*point[:4], converged, n_iter)
+    every = _Task(Scored(*(part.expand(len(learns), *part.shape[1:]) for part in rows)), learns)
+
+    def of(problems: Tensor) -> Maximum:
+        task = every.take(problems)
+        first = _at(task, loop.take(start, problems))
+        point, converged, n_iter = loop.iterate(_round, task, first, _SETTINGS.most_rounds)
+        return Maximum(*point[:4], converged, n_iter)
+
+    return loop.join(*map(of, loop.pieces(len(learns), rows.scores[0].numel(), learns.device)))

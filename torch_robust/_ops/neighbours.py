@@ -73,10 +73,8 @@ def find_neighbours(
         distances = distances.clamp_min(0).masked_fill(others == 0, torch.inf)
         nearest, index = distances.topk(min(settings.voters, n), largest=False)
         needed = others.gather(-1, index).ceil()
-        reach = nearest.masked_fill(
-            (needed.cumsum(-1) - needed >= settings.count) | (needed == 0), 0
-        )
-        reach, scale = reach.amax(-1, keepdim=True), spread[:, None, None]
+        counted = (needed.cumsum(-1) - needed < settings.voters) & (needed > 0)
+        reach, scale = nearest.where(counted, 0).amax(-1, keepdim=True), spread[:, None, None]
         votes = others * (reach + settings.tie * scale - distances).clamp_min(0).square()
         copy = distances <= (settings.gap * reach).maximum(settings.near * scale)
         empty, classes = z.new_zeros(size, len(rows), k), labels[:, None].expand_as(votes)

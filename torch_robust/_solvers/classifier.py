@@ -46,13 +46,12 @@ def fit_classifier(
     weights = targets.sum(1)
     final, one = problem.with_weights(weights), torch.ones_like(theta[..., 0])
     if options.l2 is None:
-        ridge = (
-            penalty.on(column_variances(problem, weights), problem.bias) * _PRECISION[options.loss]
-        )
+        variances = column_variances(problem, weights)
+        ridge = penalty.on(variances, problem.bias) * _PRECISION[options.loss]
         final = replace(final, l2=ridge / final.total[:, None])
     chances = targets / positive(weights)[:, None]
     # An automatic penalty is itself known only roughly; a given one asks for its exact optimum.
-    tol = 2e-3 if rough else 1e-4 if options.l2 is None else 1e-11
+    tol = 2e-3 if rough else 2e-5 if options.l2 is None else 1e-11
 
     def softmax(scale: float) -> Probe:
         labels, ridge = Labels(chances, weights[:, None]), scale * final.ridge(weights)

@@ -130,19 +130,20 @@ class _State(NamedTuple):
 def _through_the_noise(beyond: bool, trial: Trial, state: _State) -> _State:
     """Rates for pairs can also mimic misfit, so only the refitted softmax can vouch for those."""
     choice, first = state
-    rates = choice.model.transition
+    rates = first.model.transition
     chances = chances_of(trial.labels, rates).to(trial.rows.chances)
     rows = trial.rows._replace(chances=chances, noisy=True)
     held = validation.in_all_folds(rows, validation.refit(rows, first.held))
-    sharpness = torch.cat([torch.ones_like(rates[:, :1, 0]), choice.model.sharpness[:, 1:] / 2], 1)
-    start = Noise(sharpness, torch.zeros_like(choice.model.offsets), rates)
+    sharpness = torch.cat([torch.ones_like(rates[:, :1, 0]), first.model.sharpness[:, 1:] / 2], 1)
+    start = Noise(sharpness, torch.zeros_like(first.model.offsets), rates)
     fixed = torch.zeros(len(rates), 2, dtype=torch.bool, device=rates.device)
     fit = maximise(trial.scored(held), start, fixed)
-    best = torch.where(choice.paired, fit.likelihood, fit.likelihood.maximum(choice.likelihood))
+    best = fit.likelihood.maximum(choice.fit.likelihood.masked_fill(choice.paired, -torch.inf))
     if beyond:
         portable = trial._replace(local=torch.zeros_like(trial.local))
         fit = maximise(portable.scored(held, everywhere=True), start, fixed)
-    found = Assessment(held, fit.model, choice.belief(best), fit.converged, fit.n_iter)
+    ending = first.converged & fit.converged, first.n_iter + fit.n_iter
+    found = Assessment(held, fit.model, choice.belief(best), *ending)
     return _State(choice, loop.merge(found.belief > 0, found, first))
 
 
@@ -152,6 +153,6 @@ def assess(trial: Trial, beyond: bool, presumed: bool = False) -> Assessment:
     rows = trial.scored(held)
     robust = rows.scores.shape[1] - 1 if trial.local.shape[1] > 1 else 0
     choice = choose_noise(rows, robust, presumed)
-    zero = torch.zeros_like(choice.enough)
-    first = _State(choice, Assessment(held, choice.model, zero, zero == 0, zero.long()))
+    fit, none = choice.fit, torch.zeros_like(choice.enough)
+    first = _State(choice, Assessment(held, fit.model, none, fit.converged, fit.n_iter))
     return loop.revise(choice.promising, partial(_through_the_noise, beyond), trial, first).found

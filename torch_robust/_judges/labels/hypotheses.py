@@ -30,6 +30,7 @@ _MISFIT_RATE = 0.06  # clean tables and embeddings show uniform rates up to abou
 _LEAST_RATE, _DOMINANT = 0.01, 0.7  # so a lower one counts only as this share of all the errors
 _DRASTIC = 0.7  # and only if each label is right at least so often
 _PAIRS_RATE = 0.1  # classes that overlap by nature show less
+_SHRINKAGE = 4.0  # times the squared relative error of the rates, by which share they are lowered
 _UNEVEN = 1.25  # the most noise of a class, over the median class's
 _NO_GAP, _CLEAR_GAP = 3.0, 10.0  # see least_sharpness
 
@@ -38,8 +39,7 @@ class Choice(NamedTuple):
     """The better of the two models of noise, and ``(B,)`` facts about it.
 
     Attributes:
-        model: with cautious rates.
-        likelihood: its maximum.
+        fit: its maximum, but with cautious rates.
         paired: whether it has rates for pairs.
         promising: whether it is worth a refit.
         hurdle: the likelihood of no noise, plus the margin.
@@ -47,8 +47,7 @@ class Choice(NamedTuple):
         enough: from 0 to 1, whether it finds more wrong labels than misfit would.
     """
 
-    model: Noise
-    likelihood: Tensor
+    fit: Maximum
     paired: Tensor
     promising: Tensor
     hurdle: Tensor
@@ -111,13 +110,13 @@ def _three_maxima(rows: Scored, robust: int) -> list[Maximum]:
 
 def _cautious(fit: Maximum) -> Tensor:
     """Misfit counts as noise too, and too much noise costs far more than too little. So the rates
-    are lowered by their standard error. Classes that overlap by nature seem to have more noise than
+    are shrunk as far as they are uncertain. Classes that overlap by nature seem to have more noise than
     the others, so none gets much more than the median of those that have any."""
     transition, sizes = fit.model.transition, fit.counts.sum(-1)
     rates = 1 - transition.diagonal(dim1=-2, dim2=-1)
     usual = quantile(rates, sizes * (rates > _MISFIT_RATE), 0.5)[:, None]
     factors = (_UNEVEN * usual / positive(rates)).clamp_max(1)
-    factors = factors * (1 - fit.error).clamp_min(0.1)[:, None]
+    factors = factors * (1 - _SHRINKAGE * fit.error.square()).clamp_min(0.1)[:, None]
     return with_rates(transition * factors[..., None])
 
 
@@ -139,17 +138,14 @@ def choose_noise(rows: Scored, robust: int, presumed: bool = False) -> Choice:
     total, k = rows.weights.sum(-1), rows.scores.shape[2]
     none, flat, pairs = _three_maxima(rows, robust)
     price = _ROW_MARGIN * total * (not presumed) + _RATE_MARGIN * k * total.clamp_min(2).log()
-    paired = (pairs.likelihood > flat.likelihood + _OVER_UNIFORM * price) & (
-        wrong_share(pairs) > _PAIRS_RATE
-    )
+    paired = pairs.likelihood > flat.likelihood + _OVER_UNIFORM * price
+    paired &= wrong_share(pairs) > _PAIRS_RATE
     best = loop.merge(paired, pairs, flat)
     margin = torch.where(paired, price, min(_CLASS_MARGIN * (k - 1), _MOST_MARGIN))
     hurdle, enough = none.likelihood + margin, _exceeds_misfit(rows, best)
     promising = (best.likelihood > none.likelihood + _PROMISING) & (enough > 0)
     if presumed:
         hurdle, enough, promising = hurdle - torch.inf, torch.ones_like(enough), promising | True
-    model, doubt = (
-        best.model._replace(transition=_cautious(best)),
-        _DOUBT + _RELATIVE_DOUBT * margin,
-    )
-    return Choice(model, best.likelihood, paired, promising, hurdle, doubt, enough)
+    cautious = best._replace(model=best.model._replace(transition=_cautious(best)))
+    doubt = _DOUBT + _RELATIVE_DOUBT * margin
+    return Choice(cautious, paired, promising, hurdle, doubt, enough)

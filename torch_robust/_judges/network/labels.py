@@ -49,7 +49,7 @@ def judge_labels(
         # Two classes make a gap of their own in a network's outputs.
         rows = Scored(scores, seen, ones, least_sharpness(scores, ones) * (k > 2))
         choice = choose_noise(rows, 0, presumed)
-        model, belief = choice.model, choice.belief(choice.likelihood)
+        model, belief = choice.fit.model, choice.belief(choice.fit.likelihood)
     else:
         features = leading_components(features, index, max(_COMPONENTS, _COMPONENTS_PER_CLASS * k))
         features = features - features[index].mean(0)

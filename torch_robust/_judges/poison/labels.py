@@ -13,7 +13,7 @@ from ..._ops.columns import Columns
 from ..._ops.groups import Groups
 from ..._solvers.folds import cells_of
 from .contradiction import Candidates, remove_contradicted, stiff_fit
-from .overlap import remove_overlapping
+from .half_space import remove_half_space
 from .search import APART, Poison, Round, find_poison
 
 _HABIT = 20  # distinct rows with as many copies, from which those are the data's habit
@@ -60,7 +60,7 @@ def poisoned_labels(problem: Problem, sample: Problem, columns: Columns, k: int)
         new = loop.revise(apart, judge_groups, current, old)
         if k > 2:
             return new
-        return remove_overlapping(current, new, (new.of_sample == old.of_sample).all(-1))
+        return remove_half_space(current, new, (new.of_sample == old.of_sample).all(-1))
 
     def emphasis(sample: Problem) -> Tensor:
         return torch.ones_like(sample.weights)

@@ -1,4 +1,4 @@
-"""Poison that lies among the clean rows of two classes, with no gap around it."""
+"""Poison among two classes that no ball holds: it overlaps the clean rows, or is as wide."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from ..._core import loop
+from ..._core.linalg import factorize
+from ..._core.moments import mean_and_variance
 from ..._core.numeric import pick, positive
+from ..._core.rows import Rows
 from ..._core.select import quantile, quantiles
 from ..labels.noise import labels_of, one_hot
 from ..labels.vicinity import vicinity_of
@@ -18,6 +21,9 @@ from .search import Poison, Round
 _EDGES = (0.52, 0.6, 0.7, 0.8, 0.88)  # quantiles at which a half-space may begin
 _STEPS = 3  # that move its direction to the mean of one class's rows beyond the last of those
 _SIGNIFICANT = 4.0  # standard errors of its excess, and of the neighbours' gain
+_SEPARATED = 3.0  # gap between two sides' means over the sum of their spreads; a Gaussian has 1.3
+_FAR_SIDE = 0.97  # quantile from which that side grows
+_RIDGE = 0.05  # of a discriminant, beside the columns per row
 _LOPSIDED = 1.2  # times the rows as far out on the other side
 _ISOLATION = 5.5  # that a group is credited with if only its labels set it apart
 _ROWS_PER_COLUMN = 10  # with fewer, some half-space is always contradicted
@@ -59,19 +65,20 @@ def _unless_bent(candidates: Candidates, both: _Outcomes) -> _Outcomes:
     return both._replace(new=loop.merge(_is_bent(candidates, both.new), both.old, both.new))
 
 
-def remove_overlapping(current: Round, old: Poison, allowed: Tensor) -> Poison:
-    """For each class, try a crowded half-space where the plain fit explains its labels least.
+class _Line(NamedTuple):
+    """A ``(B, d)`` direction in standardised rows, a ``(B, 1)`` edge, and its ``(B,)`` evidence."""
 
-    The first direction is the mean of the rows, weighted by the sizes of their residuals, since
-    poison pulls on the fit as far as it is not yet fitted.
+    direction: Tensor
+    edge: Tensor
+    evidence: Tensor
+
+
+def _crowded(z: Tensor, given: Tensor, chances: Tensor) -> _Line:
+    """Where one class's labels most exceed their predicted count, in standard errors.
+
+    Poison pulls on the fit as far as it is not yet fitted, so the residuals point to it.
     """
-    (search, groups), sample = current, current.search.sample
-    z, weights = groups.standardize(sample.rows.operand()), sample.weights[:, None]
-    theta = stiff_fit(sample, 2, sample.weights)
-    given, chances = (
-        one_hot(labels_of(sample, 2), sample.weights, 2),
-        log_chances(sample, theta).exp(),
-    )
+    weights = given.sum(1, keepdim=True)
     residuals = given - weights * chances
     directions = residuals.abs() @ z
     for _ in range(_STEPS):
@@ -79,20 +86,54 @@ def remove_overlapping(current: Round, old: Poison, allowed: Tensor) -> Poison:
         directions = (given * (depth >= quantile(depth, weights, _EDGES[-1])[..., None])) @ z
     depth = directions @ z.mT
     middle, edges = quantiles(depth, weights, (0.5, *_EDGES))[..., None].split([1, len(_EDGES)], 2)
-    inside, opposite = (
-        (side[:, :, None] > edges).to(z) for side in (depth, 2 * middle[..., 0] - depth)
-    )
+    mirrored = 2 * middle[..., 0] - depth
+    inside, opposite = ((side[:, :, None] > edges).to(z) for side in (depth, mirrored))
     terms = torch.broadcast_tensors(residuals, weights * chances.prod(1, keepdim=True), weights)
     excess, variance, size = (inside @ torch.stack(terms, -1)).unbind(-1)
     # Poison adds rows to its side. A boundary that bends back only relabels them.
     lopsided = size > _LOPSIDED * (opposite @ weights[..., None])[..., 0]
     score, best = (excess / (variance + 1).sqrt() * lopsided).flatten(1).max(-1)
+    return _Line(pick(directions, best // len(_EDGES)), pick(edges.flatten(1, 2), best), score)
 
-    direction = pick(directions, best // len(_EDGES)) / positive(groups.scale)
-    edge = pick(edges.flatten(1, 2), best) + (direction * groups.mean).sum(-1, keepdim=True)
+
+def _separated(z: Tensor, given: Tensor) -> _Line:
+    """Where two-means, along Fisher's discriminant of its sides, finds the widest gap.
+
+    Poison that has been fitted leaves no residuals. But it is then far out, and skews its class.
+    """
+    weights = given.sum(1, keepdim=True)
+    total = weights.sum(-1)
+    rows = Rows(z, z.dtype)
+    factor = factorize(rows.gram(weights[:, 0] / total), _RIDGE + z.shape[-1] / total)
+    own = rows.squares(factor.root)[:, None] * given.clamp_max(1)
+    directions = given @ z**3
+    depth = directions @ z.mT
+    beyond = depth > quantile(depth, weights, _FAR_SIDE)[..., None]
+    for _ in range(_STEPS + 1):
+        directions = factor.solve((given * beyond) @ z)
+        # Without its own share of the direction, or any few rows would seem to stand apart.
+        depth, sides = directions @ z.mT - own * beyond, torch.stack([beyond, ~beyond]) * weights
+        means, variances = mean_and_variance(depth.expand_as(sides), sides)
+        edge = means.mean(0)[..., None]
+        beyond = depth > edge
+    separation = (means[0] - means[1]) / positive(variances.sqrt().sum(0))
+    separation, best = (separation * (2 * sides[0].sum(-1) < total)).max(-1)
+    return _Line(pick(directions, best), pick(edge, best), separation)
+
+
+def remove_half_space(current: Round, old: Poison, allowed: Tensor) -> Poison:
+    """Try a half-space that is crowded with one label, or else one beyond a gap."""
+    (search, groups), sample = current, current.search.sample
+    z, theta = groups.standardize(sample.rows.operand()), stiff_fit(sample, 2, sample.weights)
+    given = one_hot(labels_of(sample, 2), sample.weights, 2)
+    crowd, gap = _crowded(z, given, log_chances(sample, theta).exp()), _separated(z, given)
+    crowded = (crowd.evidence > _SIGNIFICANT) & (sample.total >= _ROWS_PER_COLUMN * sample.p)
+    line = loop.merge(crowded, crowd, gap)
+    direction = line.direction / positive(groups.scale)
+    edge = line.edge + (direction * groups.mean).sum(-1, keepdim=True)
     region = _HalfSpace(direction, edge, torch.cat([edge * 0, edge * 0 + _ISOLATION], 1))
     candidates = Candidates(search, region, theta)
-    suspect = allowed & (score > _SIGNIFICANT) & (sample.total >= _ROWS_PER_COLUMN * sample.p)
+    suspect = allowed & (crowded | (gap.evidence > _SEPARATED))
     new = loop.revise(suspect, remove_contradicted, candidates, old)
     if new is old:
         return old
