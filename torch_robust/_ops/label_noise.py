@@ -4,7 +4,10 @@ Row ``i`` belongs to class ``c`` with probability ``p_ic``, and a row of class `
 ``j`` with probability ``T_cj``. With scores ``s_m`` from a few classifiers,
 
     p_i = softmax(sum_m a_m s_mi + b)
-    likelihood = sum_i w_i log sum_c p_ic T[c, label_i]
+    likelihood = sum_i w_i log sum_c p_ic T[c, label_i] - ridge |a|^2 / 2
+
+Without the ridge, a small sample is often fitted best by a step function whose errors are all
+called noise, and that maximum lies at infinity.
 
 Each round finds the posterior ``q_i`` of the true class. EM's step for ``T`` gives the pattern of
 the wrong labels. Their amount trades off against the sharpness ``a`` and the offsets ``b``, which
@@ -18,6 +21,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core import loop, native
 from .._core.numeric import choose, positive
@@ -25,8 +29,9 @@ from .._core.numeric import choose, positive
 
 class _Settings(NamedTuple):
     most_rounds: int = 200  # a guard only
-    tol: float = 0.005  # nats; a round that changes less than this and `row_tol` a row is the last
+    tol: float = 0.01  # nats; a round that changes less than this and `row_tol` a row is the last
     row_tol: float = 1e-5
+    ridge: float = 0.25  # so `a` has a prior standard deviation of 2; calibrated scores need 1
     longest: float = 0.6  # step, relative to the amount of noise and to the sum of the sharpnesses
     most_odds: float = 0.8  # of any one wrong label to the right one, or classes could swap names
     least_rate: float = 1e-6
@@ -141,16 +146,18 @@ def _at(task: _Task, model: Noise) -> _Point:
     by_offsets = truth - prior
     by_sharpness = (by_offsets[:, None] * scores).sum(2)
     by_amount = 1 - prior.gather(1, labels[:, None]) / chance
+    slopes = torch.cat([by_sharpness, by_amount], 1)
+    gradient = (slopes @ w.mT)[..., 0] - s.ridge * pad(model.sharpness, (0, 1))
     # A sharpness on its bound that is pushed further out stays there.
-    free = torch.cat([(model.sharpness > least) | ((by_sharpness * w).sum(-1) > 0), amount], 1)
-    slopes = torch.cat([by_sharpness, by_amount], 1) * free[..., None]
+    free = torch.cat([(model.sharpness > least) | (gradient[:, :m] > 0), amount], 1)[..., None]
+    slopes, gradient = slopes * free, gradient[..., None] * free
     # The information is their outer product. For b, twice its diagonal is exact for two classes.
     own = 2 * (by_offsets.square() @ w.mT) + 1
     shared, pull = by_offsets @ (slopes * w).mT, by_offsets @ w.mT
     information = (slopes * w) @ slopes.mT - shared.mT @ (shared / own)
     information = information + torch.eye(m + 1, dtype=w.dtype, device=w.device)
     inverse = torch.linalg.inv_ex(information).inverse
-    move = inverse @ (slopes @ w.mT - shared.mT @ (pull / own))
+    move = inverse @ (gradient - shared.mT @ (pull / own))
     shift, move = ((pull - shared @ move) / own)[..., 0], move[..., 0]
     relative = move[:, :m] / model.sharpness.sum(-1, keepdim=True).clamp_min(0.1)
     excess = torch.cat([relative, move[:, m:], shift / 2], 1).abs().amax(-1, keepdim=True)
@@ -163,7 +170,8 @@ def _at(task: _Task, model: Noise) -> _Point:
     rates = rates / (rates.sum(-1, True) + rates.amax(-1, True) / s.most_odds).clamp_min(1)
     sharpness = (model.sharpness + length * move[:, :m]).maximum(least)
     proposal = Noise(sharpness, model.offsets + length * shift, with_rates(rates))
-    likelihood, error = (chance.log() * w).sum((1, 2)), inverse[:, m, m].abs().sqrt()
+    likelihood = (chance.log() * w).sum((1, 2)) - s.ridge * model.sharpness.square().sum(-1) / 2
+    error = inverse[:, m, m].abs().sqrt()
     return _Point(model, likelihood, counts, error, proposal, torch.ones_like(likelihood))
 
 

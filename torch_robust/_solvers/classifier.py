@@ -51,7 +51,7 @@ def fit_classifier(
         final = replace(final, l2=ridge / final.total[:, None])
     chances = targets / positive(weights)[:, None]
     # An automatic penalty is itself known only roughly; a given one asks for its exact optimum.
-    tol = 2e-3 if rough else 2e-5 if options.l2 is None else 1e-11
+    tol = 2e-3 if rough else 1e-4 if options.l2 is None else 1e-11
 
     def softmax(scale: float) -> Probe:
         labels, ridge = Labels(chances, weights[:, None]), scale * final.ridge(weights)

@@ -133,9 +133,11 @@ def _through_the_noise(beyond: bool, trial: Trial, state: _State) -> _State:
     rates = first.model.transition
     chances = chances_of(trial.labels, rates).to(trial.rows.chances)
     rows = trial.rows._replace(chances=chances, noisy=True)
+    # Where fits are costly, the penalty is only chosen again for the final one.
+    rows = rows._replace(search=rows.search & (rows.used == FOLDS))
     held = validation.in_all_folds(rows, validation.refit(rows, first.held))
     sharpness = torch.cat([torch.ones_like(rates[:, :1, 0]), first.model.sharpness[:, 1:] / 2], 1)
-    start = Noise(sharpness, torch.zeros_like(first.model.offsets), rates)
+    start = Noise(sharpness, first.model.offsets / 2, rates)
     fixed = torch.zeros(len(rates), 2, dtype=torch.bool, device=rates.device)
     fit = maximise(trial.scored(held), start, fixed)
     best = fit.likelihood.maximum(choice.fit.likelihood.masked_fill(choice.paired, -torch.inf))

@@ -133,7 +133,7 @@ def _is_poison(classes: Classes, group: Tensor, within: Tensor, stark: Tensor) -
     unnatural = (variety > 0.8) | (variety < 0.15) | (distance > 4 * typical)
     poison = (variety > 1.5) | (stark & contradicted & unnatural)
     sources = whole.sum(-1, keepdim=True) - whole  # the rows were taken from the other classes
-    return poison & (size >= _LEAST_ROWS) & (size < 0.75 * whole) & (size < sources)
+    return poison & (size < 0.75 * whole) & (size < sources)
 
 
 def find_triggers(classes: Classes, seed: int) -> Triggers:
@@ -161,6 +161,7 @@ def find_triggers(classes: Classes, seed: int) -> Triggers:
         # Narrow classes fall into distinct sub-topics by nature, so they set their own bar.
         usual = quantile(separation, (members.sum(-1) > 0).to(cut.dtype), 0.5)[:, None]
         isolated = separation > (1.5 * usual).clamp(_ISOLATED, _BEYOND_DOUBT)
+        isolated &= class_sizes(group, labels, classes.k) >= _LEAST_ROWS
         if not bool(isolated.any()):
             continue
         apart = _apart_from_all(classes, group, direction @ root)

@@ -125,8 +125,9 @@ def remove_half_space(current: Round, old: Poison, allowed: Tensor) -> Poison:
     """Try a half-space that is crowded with one label, or else one beyond a gap."""
     (search, groups), sample = current, current.search.sample
     z, theta = groups.standardize(sample.rows.operand()), stiff_fit(sample, 2, sample.weights)
-    given = one_hot(labels_of(sample, 2), sample.weights, 2)
-    crowd, gap = _crowded(z, given, log_chances(sample, theta).exp()), _separated(z, given)
+    z, chances = z.float(), log_chances(sample, theta).float().exp()
+    given = one_hot(labels_of(sample, 2), sample.weights.float(), 2)
+    crowd, gap = _crowded(z, given, chances), _separated(z, given)
     crowded = (crowd.evidence > _SIGNIFICANT) & (sample.total >= _ROWS_PER_COLUMN * sample.p)
     line = loop.merge(crowded, crowd, gap)
     direction = line.direction / positive(groups.scale)

@@ -43,12 +43,16 @@ struct Likelihood {
   In<T, 3> scores;
   In<Index, 1> labels;
   Vector<T> weights;
+  T ridge;
   Index m = scores.size(0), k = scores.size(1), n = scores.size(2);
 
   Sums<T> at(const Noise<T>& model) const {
     using P = Pack<T>;
     constexpr Index lanes = kLanes<T>;
     Sums<T> sums(m, k);
+    sums.likelihood = -ridge * dot(model.sharpness, model.sharpness) / 2;
+    for (Index a = 0; a < m; ++a)
+      sums.slopes[a] = select(P::first(1), -ridge * model.sharpness[a], 0);
     std::vector<P> score(k * m), prior(k), slopes(m + 1);
     const Matrix<T> truth(lanes, k);  // first the chance of the label, under each class
     for (Index i = 0; i < n; i += lanes) {
@@ -240,7 +244,7 @@ void label_noise(In<T, 3> scores, In<Index, 1> labels, In<T, 1> weights, In<T, 1
                  In<bool, 1> learns, const Settings& settings, Out<T, 1> sharpness,
                  Out<T, 1> offsets, Out<T, 2> transition, Out<T> likelihood, Out<T, 2> counts,
                  Out<T> error, Out<bool> converged, Out<Index> n_iter) {
-  const Likelihood<T> rows{scores, labels, load(weights)};
+  const Likelihood<T> rows{scores, labels, load(weights), T(settings["ridge"])};
   if (scores.strides[2] != 1 && rows.n > 1)
     throw std::invalid_argument("scores must run along rows");
   for (Index i = 0; i < rows.n; ++i) {

@@ -93,7 +93,7 @@ void find_neighbours(In<T, 2> z, In<T, 1> squares, In<Index, 1> labels, In<T, 1>
     if (labels(j) < 0 || labels(j) >= k) throw std::invalid_argument("a label is not a class");
   }
   const Columns<T> all{const_cast<T*>(z.data), q, n, z.strides[0]};  // is only read, by entries
-  const Matrix<T> products(width, n, kUncleared);
+  const Matrix<T> products(width, n, kUncleared);  // and then the squared distances
   const Index begin = part() * m, end = std::min(begin + m, n);
   for (Index first = begin; first < end; first += width) {
     check_interrupt();
@@ -109,30 +109,31 @@ void find_neighbours(In<T, 2> z, In<T, 1> squares, In<Index, 1> labels, In<T, 1>
 
     for (Index i = 0; i < rows; i += lanes) {
       const P length = own[0].pack(i), label = own[1].pack(i), index = P::lanes() + T(first + i);
-      const auto distance_to = [&](Index j) {
-        return max(length + squares(j) + products[j].pack(i), 0);
-      };
       const auto weight_of = [&](Index j) { return weights(j) - select(index == T(j), 1, 0); };
       Smallest<T> nearest;
       for (Index j = 0; j < n; ++j) {
-        const P distance = distance_to(j);
+        const P distance = max(length + squares(j) + products[j].pack(i), 0);
+        products[j].store(i, distance);
         if (!nearest.may_take(distance)) continue;
-        for (T copy = 0; copy < weights(j) && copy <= count; ++copy) {
-          nearest.insert(select(weight_of(j) > copy, distance, kInfinity<T>));
+        const P weight = weight_of(j);
+        for (T copy = 0, most = std::min<T>(weights(j), count); copy < most; ++copy) {
+          nearest.insert(select(weight > copy, distance, kInfinity<T>));
         }
       }
 
       const P reach = nearest.last_of(count), edge = reach + tie, radius = max(gap * reach, near);
+      const P outermost = max(edge, radius);
       std::vector<P> by_others(k), by_copies(k);
       P mass, same, key = own[2].pack(i);
       for (Index j = 0; j < n; ++j) {
-        const P distance = distance_to(j);
-        if (!any(distance <= max(edge, radius))) continue;
+        const P distance = products[j].pack(i);
+        if (!any(distance <= outermost)) continue;
         const P weight = max(weight_of(j), 0);
         const P vote =
             select((weight > 0) & (distance < edge), weight * square(edge - distance), 0);
         const Mask<T> is_copy = (distance <= radius) & (weight > 0);
         by_others[labels(j)] += select(is_copy, 0, vote);
+        if (!any(is_copy)) continue;
         by_copies[labels(j)] += select(is_copy, vote, 0);
         mass += select(is_copy, weight, 0);
         same += select(is_copy & (label == labels(j)), weight, 0);
