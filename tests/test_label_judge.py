@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.random import default_rng
 from planted import binary, classes, f1, rand, randn
+from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 from torch.testing import assert_close
@@ -187,3 +188,91 @@ def test_many_dummy_columns_make_no_gap_between_classes(data_folder):
     for column in (46, 47, 48):  # days of the week, each predicted from all other columns
         x, y = np.delete(table, column, 1), table[:, column] > 0
         assert tr.fit(x[:5800], y[:5800], "logistic").found == "nothing"
+
+
+def test_flips_beside_a_rare_class_seldom_cost_more_than_the_plain_fit(data_folder):
+    data, rng = np.load(data_folder / "tables" / "bin_hmda.npz"), default_rng(1)
+    ratios = []
+    for rows in (rng.permutation(len(data["y"])) for _ in range(20)):
+        x, truth = data["x"][rows], data["y"][rows].astype(int)
+        fit = tr.fit(x[:600], truth[:600] ^ (rng.random(600) < 0.15), "logistic")
+        ours, plain = (log_loss(truth[600:], f.predict_mean(x[600:])) for f in (fit, fit.plain))
+        ratios.append(ours / plain)
+    assert np.mean(ratios) < 0.98 and np.quantile(ratios, 0.9) < 1.05
+
+
+def test_flips_to_the_next_class_in_a_small_table():
+    x, truth = load_wine(return_X_y=True)
+    bad = default_rng(0).random(len(truth)) < 0.2
+    fit = tr.fit(x, (truth + bad) % 3, "cross_entropy")
+    assert f1(fit.outliers, torch.tensor(bad)) > 0.85
+    assert log_loss(truth, fit.predict_mean(x)) < 0.5 * log_loss(truth, fit.plain.predict_mean(x))
+
+
+def test_a_softmax_learns_flips_to_the_next_class_and_prototypes_do_not():
+    x, _, truth, bad = classes(3000, 64, 10, share=0.3, gap=5.0)
+    fit = tr.fit(x, (truth + bad) % 10, "cross_entropy")
+    assert f1(fit.outliers, bad) > 0.95
+
+
+def test_near_copies_do_not_vouch_for_each_other():
+    clips, y, truth, bad = classes(300, 64, 5, gap=5.0)
+    frames = clips.repeat_interleave(6, 0) + 0.1 * randn(1800, 64, seed=7)
+    fit = tr.fit(frames, y.repeat_interleave(6), "cross_entropy")
+    assert f1(fit.outliers, bad.repeat_interleave(6)) > 0.9
+    assert (fit.predict_label(classes(300, 64, 5, seed=3).x) == truth).float().mean() > 0.95
+
+
+def test_a_small_second_part_of_a_class_is_kept():
+    part = torch.arange(2000) % 5
+    part[:40] = 5
+    x = randn(2000, 50) + 6 * torch.eye(6, 50)[part]
+    assert tr.fit(x, part % 5, "cross_entropy").found == "nothing"
+
+
+def test_a_heavy_tail_stays_and_a_lone_far_row_goes():
+    x, y, *_ = binary(2000, 3, share=0)
+    x[:, 2] = (2 * x[:, 2]).exp()
+    assert x[:, 2].max() > 200 and tr.fit(x, y, "logistic").found == "nothing"
+    x, y, *_ = binary(2000, 3, share=0)
+    x[0, 0] = 500
+    with pytest.warns(tr.RobustWarning, match="own place in the features"):
+        assert tr.fit(x, y, "logistic").poison.nonzero().tolist() == [[0]]
+
+
+def test_flips_beyond_the_sample_are_found(monkeypatch):
+    monkeypatch.setattr("torch_robust._judges.labels.proposal._SAMPLE", 1000)
+    x, y, _, bad = classes(5000, 8, 4, gap=5.0)
+    assert f1(tr.fit(x, y, "cross_entropy").outliers, bad) > 0.97
+
+
+def test_labels_without_signal_are_not_called_wrong():
+    flagged = tr.fit(randn(40, 200, 40), rand(40, 200, seed=1) < 0.5, "logistic").outliers
+    assert not flagged.any()
+
+
+def test_a_gap_in_a_column_does_not_overrule_the_likelihood():
+    x = randn(8, 2000, 3)
+    x[..., 0] += 6 * (torch.arange(2000) % 2) - 3
+    y = rand(8, 2000, seed=1) < (0.3 * x[..., 0]).sigmoid()
+    assert not tr.fit(x, y, "logistic").outliers.any()
+
+
+def test_one_heavy_row_neither_hides_flips_nor_makes_poison():
+    (x, y, truth, bad), weights = classes(500, 8, 4), torch.ones(500)
+    weights[-1] = 1e5
+    assert not tr.fit(x, truth, "cross_entropy", sample_weight=weights).outliers.any()
+    assert f1(tr.fit(x, y, "cross_entropy", sample_weight=weights).outliers, bad) > 0.95
+
+
+def test_a_few_labels_among_many_rows_get_their_own_penalty():
+    x, y, *_ = classes(21_000, 8, 4, share=0, gap=4.0)
+    fit = tr.fit(x, y.where(torch.arange(len(y)) < 300, -100), "cross_entropy")
+    assert_close(fit.l2, tr.fit(x[:300], y[:300], "cross_entropy").l2, rtol=2.1, atol=0)
+
+
+def test_a_class_that_only_a_neighbour_has_hides_no_flips():
+    three, four = classes(300, 6, 3, share=0.15, gap=3.5), classes(300, 6, 4)
+    fit = tr.fit(torch.stack([three.x, four.x]), torch.stack([three.y, four.y]), "cross_entropy")
+    alone = tr.fit(three.x, three.y, "cross_entropy").outliers
+    assert alone.sum() > 30 and (fit.outliers[0] != alone).sum() <= 3

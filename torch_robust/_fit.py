@@ -147,8 +147,8 @@ def fit(
         ValueError, TypeError: for input or options that cannot be honoured.
 
     Warns:
-        RobustWarning: if rows are not finite, if a problem was not solved, or if a group of values,
-            counts or shares was removed that may well be real.
+        RobustWarning: if rows are not finite, if a problem was not solved, or if a group of rows
+            was removed that may well be real.
 
     Example:
         >>> x = torch.linspace(0, 1, 50)[:, None]

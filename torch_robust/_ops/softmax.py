@@ -149,6 +149,6 @@ def fit_softmax(
     if not (usable and _suits_kernel(problem)):
         return lbfgs(_evaluate, job, theta, enough * fits, max_iter)
     job = job._replace(problem=by_columns(problem))
-    if n * problem.p * labels.chances.shape[1] <= _WHOLE_WORK:
+    if n * problem.p * labels.chances.shape[1] <= _WHOLE_WORK and factor.root.shape[1] == problem.p:
         return _compiled(job, theta, enough, max_iter)
     return lbfgs(_evaluate_in_parts, job, theta, enough * fits, max_iter)

@@ -18,6 +18,7 @@ from .losses import LOSSES
 
 _MOST_STEPS = 1000  # a guard only
 ROUGH = 1e-4  # nats per row that a further step may promise
+_COSTLY_FACTOR = 1000  # columns
 MANY_COLUMNS = 32  # with fewer, the columns are taken to have units of their own
 
 
@@ -78,7 +79,7 @@ def fit_probes(
     doubt = doubt_of(logits_of(problem, theta, k).softmax(2)) if doubt is None else doubt
     curvature = problem.shards.sum((doubt * labels.weights).mean(1)) / k
     hessian = (second_moment(problem) if moment is None else moment) * curvature[:, None, None]
-    if problem.wide:
+    if hessian.shape[1] < problem.p:
         factor = diagonal_factor(hessian[:, 0] + ridge)
     else:  # a column that the subsample never saw active still needs a finite step
         damping = ridge + 1e-4 * hessian.diagonal(dim1=-2, dim2=-1)
@@ -87,7 +88,7 @@ def fit_probes(
 
 
 def second_moment(sample: Problem) -> Tensor:
-    """``(B, p, p)``, or for a wide problem the ``(B, 1, p)`` diagonal."""
-    if sample.wide:
+    """``(B, p, p)``, or the ``(B, 1, p)`` diagonal where a factor would cost more than it saves."""
+    if sample.wide or sample.p > max(sample.n, _COSTLY_FACTOR):
         return sample.rows.moments(sample.weights)[1][:, None]
     return sample.rows.gram(sample.weights / sample.total[:, None])

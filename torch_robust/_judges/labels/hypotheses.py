@@ -17,14 +17,16 @@ from ..._core.moments import mean_and_variance
 from ..._core.numeric import positive, ramp
 from ..._core.select import quantile
 from ..._ops.label_noise import Maximum, Noise, Scored, maximise, pooled_rates, with_rates
-from .noise import sum_by_class
+from .noise import class_sizes, sum_by_class
 
 _FIRST_RATE = 0.2  # EM leaves heavy noise behind on clean labels, but never leaves none
 _HEDGE = 0.25  # the uniform matrix's share in the first guess at pairs
 _PROMISING = 0.5  # nats over no noise, from which the softmax is refitted
 _CLASS_MARGIN, _MOST_MARGIN = 1.05, 7.0  # nats for uniform noise: for each further class, in all
-_ROW_MARGIN, _RATE_MARGIN = 0.0175, 0.175  # nats for pairs: for each row, and times k log n
+_ROW_MARGIN, _RATE_MARGIN = 0.0175, 0.3  # nats for pairs: for each row, and times k log n
 _OVER_UNIFORM = 0.7  # share of that margin by which pairs must beat a uniform rate
+_UNSURE = 2.0  # nats that no noise pays, in place of the margin, for an unsure model across a gap
+_SKILL = 3.0  # nats by which noise must beat the classes' frequencies alone
 _DOUBT, _RELATIVE_DOUBT = 1.0, 0.3  # nats, and margins, over which doubt falls by the factor e
 _MISFIT_RATE = 0.06  # clean tables and embeddings show uniform rates up to about 0.04,
 _LEAST_RATE, _DOMINANT = 0.01, 0.7  # so a lower one counts only as this share of all the errors
@@ -60,9 +62,11 @@ class Choice(NamedTuple):
         return ((1 - disbelief) * self.enough).nan_to_num(0)
 
 
-def uniform(rate: Tensor, k: int) -> Tensor:
-    """The ``(B, k, k)`` matrix that moves a share of the labels to any other class alike."""
-    return with_rates(rate[:, None, None].expand(-1, k, k) / (k - 1))
+def uniform(rate: float, sizes: Tensor) -> Tensor:
+    """The ``(B, k, k)`` matrix that moves a share of the labels to any other class alike, of those
+    whose ``(B, k)`` sizes are not zero."""
+    present = sizes.sign()[:, None]
+    return with_rates(rate * present / (present.sum(-1, keepdim=True) - present.mT).clamp_min(1))
 
 
 def least_sharpness(scores: Tensor, weights: Tensor) -> Tensor:
@@ -92,10 +96,10 @@ def _first_pairs(rows: Scored, scores: Tensor, hedge: Tensor) -> Tensor:
     return with_rates(rates / (2 * rates.sum(-1, keepdim=True)).clamp_min(1)).lerp(hedge, _HEDGE)
 
 
-def _three_maxima(rows: Scored, robust: int) -> list[Maximum]:
+def _three_maxima(rows: Scored, sizes: Tensor, robust: int) -> list[Maximum]:
     """Under no noise, a uniform rate and rates for pairs, found as one batch."""
     (size, m, k, _), like = rows.scores.shape, rows.least
-    hedge = uniform(torch.full_like(like[:, 0], _FIRST_RATE), k)
+    hedge = uniform(_FIRST_RATE, sizes)
     pairs = _first_pairs(rows, rows.scores[:, robust], hedge)
     mostly = torch.eye(m, dtype=like.dtype, device=like.device).clamp_min(0.1)[:, None]
     sharpness = torch.cat([mostly[0], 1.5 * mostly[0], mostly[robust]]).repeat_interleave(size, 0)
@@ -103,6 +107,7 @@ def _three_maxima(rows: Scored, robust: int) -> list[Maximum]:
     start = Noise(sharpness, like.new_zeros(3 * size, k), matrices)
     learns = torch.ones(3, 2, dtype=torch.bool, device=like.device).tril(-1)
     rows = rows if size == 1 else loop.join(rows, rows, rows)
+    rows = rows._replace(least=torch.cat([like * 0, like, like]))
     found = maximise(rows, start, learns.repeat_interleave(size, 0))
     thirds = torch.arange(3 * size, device=like.device).split(size)
     return [loop.take(found, third) for third in thirds]
@@ -110,8 +115,8 @@ def _three_maxima(rows: Scored, robust: int) -> list[Maximum]:
 
 def _cautious(fit: Maximum) -> Tensor:
     """Misfit counts as noise too, and too much noise costs far more than too little. So the rates
-    are shrunk as far as they are uncertain. Classes that overlap by nature seem to have more noise than
-    the others, so none gets much more than the median of those that have any."""
+    are shrunk as far as they are uncertain. Classes that overlap by nature seem to have more noise
+    than the others, so none gets much more than the median of those that have any."""
     transition, sizes = fit.model.transition, fit.counts.sum(-1)
     rates = 1 - transition.diagonal(dim1=-2, dim2=-1)
     usual = quantile(rates, sizes * (rates > _MISFIT_RATE), 0.5)[:, None]
@@ -135,15 +140,20 @@ def choose_noise(rows: Scored, robust: int, presumed: bool = False) -> Choice:
     The first score is a softmax's, which learns flips between a pair of classes. So that hypothesis
     starts from the score at position ``robust``.
     """
-    total, k = rows.weights.sum(-1), rows.scores.shape[2]
-    none, flat, pairs = _three_maxima(rows, robust)
+    sizes = class_sizes(rows.weights, rows.labels, rows.scores.shape[2])
+    total, k = sizes.sum(-1), sizes.sign().sum(-1)
+    none, flat, pairs = _three_maxima(rows, sizes, robust)
     price = _ROW_MARGIN * total * (not presumed) + _RATE_MARGIN * k * total.clamp_min(2).log()
     paired = pairs.likelihood > flat.likelihood + _OVER_UNIFORM * price
     paired &= wrong_share(pairs) > _PAIRS_RATE
     best = loop.merge(paired, pairs, flat)
-    margin = torch.where(paired, price, min(_CLASS_MARGIN * (k - 1), _MOST_MARGIN))
-    hurdle, enough = none.likelihood + margin, _exceeds_misfit(rows, best)
-    promising = (best.likelihood > none.likelihood + _PROMISING) & (enough > 0)
+    margin = torch.where(paired, price, (_CLASS_MARGIN * (k - 1)).clamp_max(_MOST_MARGIN))
+    # Across a gap, no noise needs a model that is unsure far from any boundary.
+    unsure = ramp((rows.least - none.model.sharpness) / positive(rows.least), 0, 0.5).amax(-1)
+    margin, null = margin * (1 - unsure), none.likelihood - _UNSURE * unsure
+    skill = torch.xlogy(sizes, sizes / positive(total)[:, None]).sum(-1) + _SKILL
+    hurdle, enough = (null + margin).maximum(skill), _exceeds_misfit(rows, best)
+    promising = (best.likelihood > null + _PROMISING) & (enough > 0)
     if presumed:
         hurdle, enough, promising = hurdle - torch.inf, torch.ones_like(enough), promising | True
     cautious = best._replace(model=best.model._replace(transition=_cautious(best)))

@@ -158,7 +158,8 @@ def _flag(
 def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Verdict:
     problem, k = screened.problem, classes_in(options)
     judged = _judge_sample(screened, options, proposal)
-    if options.loss == "cross_entropy" and not problem.wide:
+    # In a few columns no trigger can hide, and a dummy column looks like one.
+    if options.loss == "cross_entropy" and problem.d >= probe.MANY_COLUMNS and not problem.wide:
         sample, prototypes = proposal.sample, judged.trial.local[:, -1]
         poison = find_backdoors(problem, sample, judged.posterior.right > _TRUSTED, k)
         if poison := poison or find_funnels(problem, sample, prototypes):

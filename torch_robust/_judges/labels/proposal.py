@@ -18,6 +18,7 @@ from .sketch import COMPONENTS, projection
 
 _SAMPLE, _ROWS_PER_CLASS, _ROWS_PER_COLUMN = 20_000, 50, 20  # the largest size is drawn
 _REMOTE = 60  # usual distances from the centre; such a row would set the columns' scale
+_HEAVIEST = 30  # times the weight that nine rows in ten are within
 _GAP = 10  # times the distance of the farthest row within that
 
 
@@ -49,8 +50,18 @@ def classes_in(options: Options) -> int:
 
 
 def sample_size(problem: Problem, k: int) -> int:
+    """More draws than there are observations would only repeat them."""
     for_columns = _ROWS_PER_COLUMN * problem.p * (k == 2 and not problem.wide)
-    return max(_SAMPLE, _ROWS_PER_CLASS * k, for_columns)
+    size = max(_SAMPLE, _ROWS_PER_CLASS * k, for_columns)
+    return size if problem.n <= size else min(size, max(round(float(problem.total.amax())), k))
+
+
+def _capped(sample: Problem) -> Problem:
+    """A row that outweighs nearly all others is still only one piece of evidence."""
+    if sample.unweighted:
+        return sample
+    usual = quantile(sample.weights, sample.weights.sign(), 0.9)[:, None]
+    return sample.with_weights(sample.weights.minimum(_HEAVIEST * usual))
 
 
 def _remote(problem: Problem, sample: Problem, columns: Columns | None) -> tuple[Tensor, Tensor]:
@@ -75,7 +86,7 @@ def _remote(problem: Problem, sample: Problem, columns: Columns | None) -> tuple
 
 def sketched(problem: Problem, size: int) -> tuple[Proposal, Callable[[Problem], Problem]]:
     """A sample of ``size`` rows without the remote ones, and the map to its sketch."""
-    sample = problem.sample(size)
+    sample = _capped(problem.sample(size))
     columns = None if sample.wide else columns_of(sample)
     remote, removed = _remote(problem, sample, columns)
     sample = by_columns(sample.with_weights(sample.weights * ~remote))

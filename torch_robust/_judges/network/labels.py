@@ -86,5 +86,5 @@ def noise_rate(logits: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
     scores, k = logits.log_softmax(1).clamp_min(-20).T.contiguous()[None, None], logits.shape[1]
     rows = Scored(scores, labels[None], weights[None], least_sharpness(scores, weights[None]))
     one = torch.ones_like(rows.least)
-    start = Noise(one, one.new_zeros(1, k), uniform(_FIRST_RATE * one[0], k))
+    start = Noise(one, one.new_zeros(1, k), uniform(_FIRST_RATE, one.expand(1, k)))
     return wrong_share(maximise(rows, start, (one > 0).expand(1, 2)))[0]

@@ -18,7 +18,7 @@ from .search import Poison
 
 _STRAY = 1.5  # logits by which a row's label scores under the best class
 _LEAST_ROWS, _LEAST_SHARE = 10, 0.08  # of a class that strays
-_EXCESS = 4  # times the share in the median class
+_EXCESS = 4  # times those of the median class
 _LEAST_SOURCES, _SOURCES = 3.0, 0.5  # effective number of classes, and their share of the others
 
 
@@ -36,9 +36,11 @@ def find_funnels(problem: Problem, sample: Problem, prototypes: Tensor) -> Poiso
     sources = sum_by_class(one_hot(labels, strays, k), guess, k)
     counts, sizes = sources.sum(-1), class_sizes(weights, labels, k)
     shares = counts / positive(sizes)
-    usual = quantile(shares, sizes.sign(), 0.5)[:, None]
+    # Uniform flips give every class as many strays, and overlap gives it the same share.
+    usual, usual_count = (quantile(v, sizes.sign(), 0.5)[:, None] for v in (shares, counts))
     variety = counts.square() / positive(sources.square().sum(-1))
-    funnel = (counts >= _LEAST_ROWS) & (shares > (_EXCESS * usual).clamp_min(_LEAST_SHARE))
+    funnel = counts > (_EXCESS * usual_count).clamp_min(_LEAST_ROWS)
+    funnel &= shares > (_EXCESS * usual).clamp_min(_LEAST_SHARE)
     funnel &= variety > max(_LEAST_SOURCES, _SOURCES * (k - 1))
     if not bool(funnel.any()):
         return None

@@ -127,7 +127,8 @@ def remove_half_space(current: Round, old: Poison, allowed: Tensor) -> Poison:
     z, theta = groups.standardize(sample.rows.operand()), stiff_fit(sample, 2, sample.weights)
     z, chances = z.float(), log_chances(sample, theta).float().exp()
     given = one_hot(labels_of(sample, 2), sample.weights.float(), 2)
-    crowd, gap = _crowded(z, given, chances), _separated(z, given)
+    measured = ~search.columns.dummy[:, None]  # every dummy column has a gap of its own
+    crowd, gap = _crowded(z, given, chances), _separated(z * measured, given)
     crowded = (crowd.evidence > _SIGNIFICANT) & (sample.total >= _ROWS_PER_COLUMN * sample.p)
     line = loop.merge(crowded, crowd, gap)
     direction = line.direction / positive(groups.scale)
