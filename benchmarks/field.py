@@ -3,9 +3,8 @@
 Every figure is a test loss over a reference fit's, as the median of three random 70/30 splits. Test
 rows are never corrupted. For untouched data the reference is the plain fit, `contamination=0`, and
 otherwise the plain fit of the rows that were not corrupted. Cells give the median, the 90th
-percentile and the worst over the sets. Of the series and the class tables, every third was held
-aside while the default was developed; see
-[which sets shaped the defaults](README.md#which-sets-shaped-the-defaults).
+percentile and the worst over the sets. Of the series, every third was held aside while the default
+was developed; see [which sets shaped the defaults](README.md#which-sets-shaped-the-defaults).
 """
 
 from __future__ import annotations

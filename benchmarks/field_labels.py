@@ -17,10 +17,9 @@ import torch_robust as tr
 
 from .corruptions import wrong_labels
 from .harness import Report, array, at_least, f1
-from .splits import cell, held_aside, over_splits, parts, tables
+from .splits import cell, over_splits, tables
 
 Chances = Callable[[np.ndarray], np.ndarray]
-HELD_ASIDE = ("fmnist_pixels", "music", "yoruba")
 
 
 def _ours(
@@ -102,12 +101,11 @@ def class_tables(report: Report) -> None:
             results = report.results["labels", kind] = {
                 path.stem: over_splits(partial(_table_case, report, path, kind)) for path in paths
             }
-            for label, part in parts(results, held_aside(list(results))):
-                others = (cell(part, name) for name in ("flagged", "plain", "tuned", "cleanlab"))
-                yield [kind, label, cell(part, "ours", targets if label == "all" else ()), *others]
+            others = (cell(results, name) for name in ("flagged", "plain", "tuned", "cleanlab"))
+            yield [kind, cell(results, "ours", targets), *others]
 
     report.table(
-        ["labels", "sets", "ours", "% of clean rows flagged", "plain", "scikit-learn", "cleanlab"],
+        ["labels", "ours", "% of clean rows flagged", "plain", "scikit-learn", "cleanlab"],
         rows(),
     )
 
@@ -129,10 +127,6 @@ def _probe_sets(report: Report) -> dict[str, dict[str, np.ndarray]]:
 
 def _points(model: Chances, data: dict[str, np.ndarray]) -> float:
     return float(100 * np.mean(model(data["x_test"]).argmax(1) == data["y_test"]))
-
-
-def _name(name: str) -> str:
-    return name + " (held aside)" * (name in HELD_ASIDE)
 
 
 def probes_on_clean_labels(report: Report) -> None:
@@ -158,7 +152,7 @@ def probes_on_clean_labels(report: Report) -> None:
             )
             tuned = _points(_peers(x, labels, k, pooled=True, clean=False)["tuned"], data)
             cells.append(f"{ours:.1f}, {ours - plain:+.1f}, {ours - tuned:+.1f}")
-        return [_name(name), *cells]
+        return [name, *cells]
 
     report.table(
         ["features", "all", "16 a class", "long tail"],
@@ -188,7 +182,7 @@ def probes_on_wrong_labels(report: Report) -> None:
             gains.append([points[0] - points[1], points[0] - points[3]])
             areas.append(roc_auc_score(bad, array(fit.scores)))
             yield [
-                _name(name),
+                name,
                 f"{bad.mean():.0%}",
                 *points,
                 areas[-1],

@@ -1,4 +1,4 @@
-"""What the judge of labels costs, and a probe on a vision model
+"""The judge of labels: its harm, its cost, and a probe on a vision model
 
 Ours is one default call. "cleanlab" is its CleanLearning around scikit-learn's
 `LogisticRegression(C=10)`, which stops after 100 iterations, and looks for issues in one process.
@@ -10,21 +10,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
+from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from cleanlab.classification import CleanLearning
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import train_test_split
 
 import torch_robust as tr
+from torch_robust._ops import label_noise
 
 from .batches import drawn, kernel_counts, looped, milliseconds, quiet_fit
+from .corruptions import wrong_labels
 from .harness import Report, array, at_least, f1
 from .memory import in_fresh_process, peak_of_fit
 from .planted import move_labels
 from .probes import load
+from .splits import tables
 from .vision import embedded_fashion
 
 _PROBLEMS, _CLEANED = 500, 25
@@ -76,6 +83,44 @@ def _gaussian_classes(report: Report, k: int, n: int, stream: int) -> tuple[np.n
     """Classes of one size in 64 columns. Their centres are the same in every ``stream``."""
     centres, y = 0.7 * report.rng().normal(size=(k, 64)), np.arange(n) % k
     return (centres[y] + report.rng(stream).normal(size=(n, 64))).astype(np.float32), y
+
+
+def small_tables(report: Report) -> None:
+    """Harm in small tables
+
+    Ten random subsets of each class table, tested on its other rows, whose labels are untouched.
+    A table gives at most 70% of its rows, and flips are 20%, as in the [field suite](field.md).
+    The figure is our log-loss over the plain fit's, of the
+    same labels. The last column counts the fits whose figure changes by over 2% when the rounds of
+    the likelihood go on to a hundredth of their tolerance.
+    """
+    longer = label_noise._SETTINGS._replace(tol=1e-4, row_tol=1e-7, most_rounds=2000)
+
+    def ratios(path: Path, n: int, kind: str, draw: int) -> list[float]:
+        data = np.load(path)
+        labels, size = data["y"].astype(int), min(n, int(0.7 * len(data["y"])))
+        x, x_test, y, y_test = train_test_split(
+            data["x"], labels, train_size=size, random_state=report.seed + draw, stratify=labels
+        )
+        given = report.tensors(x, wrong_labels(report.rng(draw), y, kind, 0.2))
+        fitted = partial(quiet_fit, *given, "cross_entropy", num_classes=labels.max() + 1)
+        fits = [fitted(), fitted(contamination=0)]
+        with patch.object(label_noise, "_SETTINGS", longer):
+            fits.append(fitted())
+        chances = (array(fit.predict_mean(x_test))[np.arange(len(y_test)), y_test] for fit in fits)
+        ours, plain, settled = (-np.log(p.clip(1e-6)).mean() for p in chances)
+        return [ours / plain, settled / ours]
+
+    def row(n: int, kind: str) -> list[Any]:
+        cases = product(tables(report, "bin", "multi"), [n], [kind], range(10))
+        figure, change = np.transpose([ratios(*case) for case in cases])
+        harm = (figure > 1.1).sum(), figure.max(), (abs(change - 1) > 0.02).sum()
+        return [n, kind, len(figure), np.exp(np.log(figure).mean()), *harm]
+
+    report.table(
+        ["rows", "labels", "fits", "geometric mean", "over 1.1", "worst", "changed by more rounds"],
+        (row(*case) for case in product((200, 600), ("untouched", "flips", "next"))),
+    )
 
 
 def logistic_batches(report: Report) -> None:
@@ -238,6 +283,7 @@ def vision(report: Report) -> None:
 
 
 SECTIONS = (
+    small_tables,
     logistic_batches,
     banking,
     probe_sets,

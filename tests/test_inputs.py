@@ -206,7 +206,8 @@ def test_unusable_rows_are_outliers(loss, method, dtype):
     x[-3:, 1] = y[-6:-3] = torch.tensor([torch.nan, -torch.inf, 1e30], dtype=dtype)
     with pytest.warns(tr.RobustWarning, match="4 non-finite") as caught:
         fit = tr.fit(x, y, loss, method=method)
-    assert len(caught) == 1 and caught[0].filename == __file__
+    unusable = [warning for warning in caught if "own place" not in str(warning.message)]
+    assert len(unusable) == 1 and unusable[0].filename == __file__
     assert fit.outliers[-6:].all() and not fit.weights[-6:].any()
     assert fit.scores[-6:].isposinf().all()
     assert_close(fit.coef, expected.coef, rtol=1e-2, atol=1e-2)

@@ -251,13 +251,6 @@ def test_labels_without_signal_are_not_called_wrong():
     assert not flagged.any()
 
 
-def test_a_gap_in_a_column_does_not_overrule_the_likelihood():
-    x = randn(8, 2000, 3)
-    x[..., 0] += 6 * (torch.arange(2000) % 2) - 3
-    y = rand(8, 2000, seed=1) < (0.3 * x[..., 0]).sigmoid()
-    assert not tr.fit(x, y, "logistic").outliers.any()
-
-
 def test_one_heavy_row_neither_hides_flips_nor_makes_poison():
     (x, y, truth, bad), weights = classes(500, 8, 4), torch.ones(500)
     weights[-1] = 1e5

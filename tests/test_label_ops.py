@@ -116,7 +116,7 @@ def noisy_scores(transition, n=3000, seed=0):
 
 
 def test_a_uniform_rate_is_scipys_maximum(monkeypatch):
-    settings = label_noise._SETTINGS._replace(tol=1e-8, row_tol=0)
+    settings = label_noise._SETTINGS._replace(tol=1e-8, row_tol=0, most_rounds=500)
     monkeypatch.setattr(label_noise, "_SETTINGS", settings)
     rows, start = noisy_scores(uniform(0.3, torch.ones(1, 3))[0])
     scores, labels, weights = (part[0].numpy() for part in rows[:3])
@@ -125,7 +125,7 @@ def test_a_uniform_rate_is_scipys_maximum(monkeypatch):
         a, b, rate = np.split(point, [2, 5])
         own = special.softmax(np.tensordot(a, scores, 1) + b[:, None], 0)[labels, np.arange(3000)]
         chance = own * (1 - rate) + (1 - own) * rate / 2
-        return settings.ridge * a @ a / 2 - weights @ np.log(chance)
+        return settings.ridge * (a @ a + b @ b) / 2 - weights @ np.log(chance)
 
     bounds = [(0, None)] * 2 + [(None, None)] * 3 + [(0.01, 0.6)]
     best = optimize.minimize(objective, [1, 1, 0, 0, 0, 0.1], bounds=bounds, tol=1e-12)

@@ -117,8 +117,8 @@ def test_outliers_that_a_judge_calls_a_group_are_warned_of(loss, monkeypatch):
         tr.fit(x, y, loss)
 
 
-def test_poisoned_labels_are_no_warning():
-    with warnings.catch_warnings(action="error"):
+def test_poisoned_labels_are_a_warning_too():
+    with pytest.warns(tr.RobustWarning, match=f"^30 rows {GROUP}"):
         assert tr.fit(*for_loss("logistic")[:2], "logistic").poison.any()
 
 

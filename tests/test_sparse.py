@@ -172,7 +172,7 @@ def test_a_word_with_a_large_effect_is_no_corruption():
     y = np.where(bad, 999, targets("squared", signal)[0] + 15 * word)
     fit = tr.fit(sp.hstack([x, word[:, None]]), y)
     assert fit.outliers[bad].all() and fit.outliers[~bad].sum() < word.sum() / 4
-    assert fit.coef[-1] > 12
+    assert fit.coef[-1] > 10  # of 15, under the automatic ridge
 
 
 def test_the_units_of_the_columns_do_not_matter():

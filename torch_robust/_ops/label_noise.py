@@ -4,7 +4,7 @@ Row ``i`` belongs to class ``c`` with probability ``p_ic``, and a row of class `
 ``j`` with probability ``T_cj``. With scores ``s_m`` from a few classifiers,
 
     p_i = softmax(sum_m a_m s_mi + b)
-    likelihood = sum_i w_i log sum_c p_ic T[c, label_i] - ridge |a|^2 / 2
+    likelihood = sum_i w_i log sum_c p_ic T[c, label_i] - ridge (|a|^2 + |b|^2) / 2
 
 Without the ridge, a small sample is often fitted best by a step function whose errors are all
 called noise, and that maximum lies at infinity.
@@ -28,10 +28,11 @@ from .._core.numeric import choose, positive
 
 
 class _Settings(NamedTuple):
-    most_rounds: int = 200  # a guard only
+    most_rounds: int = 60  # only a hypothesis that is far behind the others needs as many
     tol: float = 0.01  # nats; a round that changes less than this and `row_tol` a row is the last
     row_tol: float = 1e-5
-    ridge: float = 0.25  # so `a` has a prior standard deviation of 2; calibrated scores need 1
+    ridge: float = 0.25  # a prior standard deviation of 2; calibrated scores need a = 1 and b = 0
+    on_bound: float = 1e-3  # a sharpness so near its bound is on it, whatever the rounding
     longest: float = 0.6  # step, relative to the amount of noise and to the sum of the sharpnesses
     most_odds: float = 0.8  # of any one wrong label to the right one, or classes could swap names
     least_rate: float = 1e-6
@@ -149,11 +150,13 @@ def _at(task: _Task, model: Noise) -> _Point:
     slopes = torch.cat([by_sharpness, by_amount], 1)
     gradient = (slopes @ w.mT)[..., 0] - s.ridge * pad(model.sharpness, (0, 1))
     # A sharpness on its bound that is pushed further out stays there.
-    free = torch.cat([(model.sharpness > least) | (gradient[:, :m] > 0), amount], 1)[..., None]
+    inside = model.sharpness > least + s.on_bound
+    free = torch.cat([inside | (gradient[:, :m] > 0), amount], 1)[..., None]
     slopes, gradient = slopes * free, gradient[..., None] * free
     # The information is their outer product. For b, twice its diagonal is exact for two classes.
     own = 2 * (by_offsets.square() @ w.mT) + 1
     shared, pull = by_offsets @ (slopes * w).mT, by_offsets @ w.mT
+    pull = pull - s.ridge * model.offsets[..., None]
     information = (slopes * w) @ slopes.mT - shared.mT @ (shared / own)
     information = information + torch.eye(m + 1, dtype=w.dtype, device=w.device)
     inverse = torch.linalg.inv_ex(information).inverse
@@ -170,7 +173,8 @@ def _at(task: _Task, model: Noise) -> _Point:
     rates = rates / (rates.sum(-1, True) + rates.amax(-1, True) / s.most_odds).clamp_min(1)
     sharpness = (model.sharpness + length * move[:, :m]).maximum(least)
     proposal = Noise(sharpness, model.offsets + length * shift, with_rates(rates))
-    likelihood = (chance.log() * w).sum((1, 2)) - s.ridge * model.sharpness.square().sum(-1) / 2
+    squares = model.sharpness.square().sum(-1) + model.offsets.square().sum(-1)
+    likelihood = (chance.log() * w).sum((1, 2)) - s.ridge * squares / 2
     error = inverse[:, m, m].abs().sqrt()
     return _Point(model, likelihood, counts, error, proposal, torch.ones_like(likelihood))
 

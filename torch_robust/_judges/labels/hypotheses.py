@@ -20,12 +20,12 @@ from ..._ops.label_noise import Maximum, Noise, Scored, maximise, pooled_rates, 
 from .noise import class_sizes, sum_by_class
 
 _FIRST_RATE = 0.2  # EM leaves heavy noise behind on clean labels, but never leaves none
+_STRAY_RATE = 1e-4  # stands for no noise, so that a few hopeless rows cannot steer that fit
 _HEDGE = 0.25  # the uniform matrix's share in the first guess at pairs
 _PROMISING = 0.5  # nats over no noise, from which the softmax is refitted
 _CLASS_MARGIN, _MOST_MARGIN = 1.05, 7.0  # nats for uniform noise: for each further class, in all
 _ROW_MARGIN, _RATE_MARGIN = 0.0175, 0.3  # nats for pairs: for each row, and times k log n
 _OVER_UNIFORM = 0.7  # share of that margin by which pairs must beat a uniform rate
-_UNSURE = 2.0  # nats that no noise pays, in place of the margin, for an unsure model across a gap
 _SKILL = 3.0  # nats by which noise must beat the classes' frequencies alone
 _DOUBT, _RELATIVE_DOUBT = 1.0, 0.3  # nats, and margins, over which doubt falls by the factor e
 _MISFIT_RATE = 0.06  # clean tables and embeddings show uniform rates up to about 0.04,
@@ -103,11 +103,10 @@ def _three_maxima(rows: Scored, sizes: Tensor, robust: int) -> list[Maximum]:
     pairs = _first_pairs(rows, rows.scores[:, robust], hedge)
     mostly = torch.eye(m, dtype=like.dtype, device=like.device).clamp_min(0.1)[:, None]
     sharpness = torch.cat([mostly[0], 1.5 * mostly[0], mostly[robust]]).repeat_interleave(size, 0)
-    matrices = torch.cat([with_rates(hedge * 0), hedge, pairs])
+    matrices = torch.cat([uniform(_STRAY_RATE, sizes), hedge, pairs])
     start = Noise(sharpness, like.new_zeros(3 * size, k), matrices)
     learns = torch.ones(3, 2, dtype=torch.bool, device=like.device).tril(-1)
     rows = rows if size == 1 else loop.join(rows, rows, rows)
-    rows = rows._replace(least=torch.cat([like * 0, like, like]))
     found = maximise(rows, start, learns.repeat_interleave(size, 0))
     thirds = torch.arange(3 * size, device=like.device).split(size)
     return [loop.take(found, third) for third in thirds]
@@ -148,12 +147,9 @@ def choose_noise(rows: Scored, robust: int, presumed: bool = False) -> Choice:
     paired &= wrong_share(pairs) > _PAIRS_RATE
     best = loop.merge(paired, pairs, flat)
     margin = torch.where(paired, price, (_CLASS_MARGIN * (k - 1)).clamp_max(_MOST_MARGIN))
-    # Across a gap, no noise needs a model that is unsure far from any boundary.
-    unsure = ramp((rows.least - none.model.sharpness) / positive(rows.least), 0, 0.5).amax(-1)
-    margin, null = margin * (1 - unsure), none.likelihood - _UNSURE * unsure
     skill = torch.xlogy(sizes, sizes / positive(total)[:, None]).sum(-1) + _SKILL
-    hurdle, enough = (null + margin).maximum(skill), _exceeds_misfit(rows, best)
-    promising = (best.likelihood > null + _PROMISING) & (enough > 0)
+    hurdle, enough = (none.likelihood + margin).maximum(skill), _exceeds_misfit(rows, best)
+    promising = (best.likelihood > none.likelihood + _PROMISING) & (enough > 0)
     if presumed:
         hurdle, enough, promising = hurdle - torch.inf, torch.ones_like(enough), promising | True
     cautious = best._replace(model=best.model._replace(transition=_cautious(best)))

@@ -67,7 +67,7 @@ def judge_labels(
             odds = noise.wrong_odds(truth, labels[None])
         else:
             odds = noise.under_zero(noise.wrong_odds(logits.softmax(1), labels[None]))
-        return torch.cat([odds, (truth if corrupt else logits).argmax(1).to(odds)])
+        return torch.cat([odds, (truth if corrupt else logits).argmax(1).to(odds)]).to(weights)
 
     step, results = rows_per_block(3 * k, labels.device), weights.new_zeros(2, len(labels))
     for start in range(0, len(labels) * (len(index) < len(labels)), step):

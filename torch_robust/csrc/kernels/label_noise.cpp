@@ -51,6 +51,8 @@ struct Likelihood {
     constexpr Index lanes = kLanes<T>;
     Sums<T> sums(m, k);
     sums.likelihood = -ridge * dot(model.sharpness, model.sharpness) / 2;
+    sums.likelihood -= ridge * dot(model.offsets, model.offsets) / 2;
+    for (Index c = 0; c < k; ++c) sums.pull[c] = select(P::first(1), -ridge * model.offsets[c], 0);
     for (Index a = 0; a < m; ++a)
       sums.slopes[a] = select(P::first(1), -ridge * model.sharpness[a], 0);
     std::vector<P> score(k * m), prior(k), slopes(m + 1);
@@ -191,7 +193,8 @@ Noise<T> proposal(const Noise<T>& old, const Sums<T>& sums, In<T, 1> least, In<b
   const Index m = old.sharpness.size, k = old.offsets.size;
   const Vector<double> free(m + 1), move(m + 1), own(k), pull(k), last(m + 1);
   const Matrix<double> information(m + 1, m + 1), shared(k, m + 1);
-  for (Index a = 0; a < m; ++a) free[a] = old.sharpness[a] > least(a) || sum(sums.slopes[a]) > 0;
+  for (Index a = 0; a < m; ++a)
+    free[a] = old.sharpness[a] > least(a) + settings["on_bound"] || sum(sums.slopes[a]) > 0;
   free[m] = learns(0);
   for (Index c = 0; c < k; ++c) {
     own[c] = 2 * sum(sums.own[c]) + 1;
