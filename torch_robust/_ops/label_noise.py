@@ -28,7 +28,7 @@ from .._core.numeric import choose, positive
 
 
 class _Settings(NamedTuple):
-    most_rounds: int = 60  # only a hypothesis that is far behind the others needs as many
+    most_rounds: int = 50  # only a hypothesis that is far behind the others needs as many
     tol: float = 0.01  # nats; a round that changes less than this and `row_tol` a row is the last
     row_tol: float = 1e-5
     ridge: float = 0.25  # a prior standard deviation of 2; calibrated scores need a = 1 and b = 0

@@ -87,6 +87,6 @@ def find_neighbours(
         )
         return Neighbours(*(part.movedim(1, 0) for part in found))
 
-    step = max(4 * block_size(z.device) // (size * n), 16)
+    step = max(block_size(z.device) // (size * n), 16)
     joined = loop.join(*map(of, torch.arange(n, device=z.device).split(step)))
     return Neighbours(*(part.movedim(0, -1) for part in joined))

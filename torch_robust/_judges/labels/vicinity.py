@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.numeric import positive
+from ..._core.numeric import positive, ramp
 from ..._core.problem import Problem
 from ..._ops.columns import Columns
 from ..._ops.neighbours import Settings, find_neighbours
@@ -23,6 +23,7 @@ from .sketch import standardized
 _NEIGHBOURS = Settings(voters=32, tie=1e-4, gap=0.25, near=0.03)
 _CLOSED = 0.25  # share by which the copies of a row may differ in number from its set
 _MOST_OF_CLASS = 1 / 8  # in one set; a tight class is not one observation
+_FEW = 3.0, 6.0  # copies, from which they begin to vote, and vote in full
 _SHARED = 0.15  # copies share their label if they disagree this much less than random rows do
 
 
@@ -50,7 +51,8 @@ def vicinity_of(sketch: Problem, columns: Columns, k: int) -> Vicinity:
     by_chance = 1 - own_class / positive(weights.sum(-1, keepdim=True))
     copied &= ((disagree - _SHARED * by_chance) * weights * copied).sum(-1, keepdim=True) < 0
 
-    votes = found.votes + found.copy_votes * ~copied[:, None]
+    # Even so a few may be duplicates, and the other neighbours can do without them.
+    votes = found.votes + found.copy_votes * (ramp(found.copies, *_FEW) * ~copied)[:, None]
     cells = Cells(torch.where(copied, first, cells.index), cells.crowded & ~copied)
     return Vicinity(
         votes / positive(votes.sum(1, keepdim=True)),
