@@ -49,7 +49,7 @@ class _Settings(NamedTuple):
 
 _SETTINGS = _Settings()
 _DIRECTIONS = 4
-_SEEDS = 32  # in each of two passes
+SEEDS = 32  # at most, in each of two passes
 
 
 class Groups(NamedTuple):
@@ -86,7 +86,9 @@ class Groups(NamedTuple):
         return self.standardize(x).square().sum(-1) > self.edge[:, None]
 
 
-def find_groups(x: Tensor, weights: Tensor, emphasis: Tensor, least_scale: Tensor) -> Groups:
+def find_groups(
+    x: Tensor, weights: Tensor, emphasis: Tensor, least_scale: Tensor, seeds: int = SEEDS
+) -> Groups:
     """The groups among ``(B, n, d)`` rows with ``(B, n)`` frequency weights.
 
     The filter sees each row as a vector ``sqrt(emphasis) * z``, so a squared residual as the
@@ -96,11 +98,13 @@ def find_groups(x: Tensor, weights: Tensor, emphasis: Tensor, least_scale: Tenso
     probes = signs((1, _DIRECTIONS, x.shape[-1]), 0, x).float()
     if native.usable(x, weights, emphasis, least_scale):
         inputs = x, weights, emphasis, least_scale, probes
-        return Groups(*native.run("find_groups", *inputs, 2 * _SEEDS, _SETTINGS))
-    pieces = loop.pieces(len(x), _SEEDS * x.shape[1], x.device)
+        return Groups(*native.run("find_groups", *inputs, 2 * seeds, _SETTINGS))
+    pieces = loop.pieces(len(x), seeds * x.shape[1], x.device)
     if len(pieces) == 1:
-        return _in_torch(x, weights, emphasis, least_scale, probes)
-    parts = (_in_torch(x[b], weights[b], emphasis[b], least_scale[b], probes) for b in pieces)
+        return _in_torch(x, weights, emphasis, least_scale, probes, seeds)
+    parts = (
+        _in_torch(x[b], weights[b], emphasis[b], least_scale[b], probes, seeds) for b in pieces
+    )
     return loop.join(*parts)
 
 
@@ -134,13 +138,13 @@ def _filter_scores(z: Tensor, weights: Tensor, emphasis: Tensor, directions: Ten
     return emphasis * (directions @ z.mT).square().sum(1)
 
 
-def _seeds(cloud: _Cloud) -> tuple[Tensor, Tensor]:
+def _seeds(cloud: _Cloud, most: int) -> tuple[Tensor, Tensor]:
     """``(B, S)`` positions of the rows at the upper quantiles ``((j + 1/2) / count)^2`` of the
     scores, and the shares of all rows that they stand for, which are 0 from ``count`` on."""
     weights, s = cloud.weights, _SETTINGS
     order = _filter_scores(*cloud).argsort(dim=-1, descending=True)
-    count = (weights.sum(-1, keepdim=True) / s.rows_per_seed).floor().clamp(s.least_seeds, _SEEDS)
-    roots = torch.arange(0.5, _SEEDS, dtype=widest(weights.device), device=weights.device) / count
+    count = (weights.sum(-1, keepdim=True) / s.rows_per_seed).floor().clamp(s.least_seeds, most)
+    roots = torch.arange(0.5, most, dtype=widest(weights.device), device=weights.device) / count
     index = draw(weights.gather(-1, order), roots.square().clamp_max(1))[0]
     return order.gather(-1, index), (2 * roots / count * (roots < 1)).to(weights.dtype)
 
@@ -171,7 +175,7 @@ def _best_ball(distances: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tens
     )
 
 
-def _grow(cloud: _Cloud) -> tuple[_Balls, Tensor]:
+def _grow(cloud: _Cloud, most_seeds: int) -> tuple[_Balls, Tensor]:
     """The best ball about each seed, and then about that ball's mean; and the ``(B, n)`` weights
     that the clusters leave.
 
@@ -180,7 +184,7 @@ def _grow(cloud: _Cloud) -> tuple[_Balls, Tensor]:
     mean without it.
     """
     z, weights, s = cloud.z, cloud.weights, _SETTINGS
-    seeds, shares = _seeds(cloud)
+    seeds, shares = _seeds(cloud, most_seeds)
     own = seeds[..., None]
     distances = _distances(z.gather(1, own.expand(-1, -1, z.shape[-1])), z)
     others = distances.scatter(-1, own, torch.inf).masked_fill(weights[:, None] == 0, torch.inf)
@@ -230,7 +234,7 @@ def _outskirts(z: Tensor, weights: Tensor) -> Tensor:
 
 
 def _in_torch(
-    x: Tensor, weights: Tensor, emphasis: Tensor, least_scale: Tensor, probes: Tensor
+    x: Tensor, weights: Tensor, emphasis: Tensor, least_scale: Tensor, probes: Tensor, seeds: int
 ) -> Groups:
     shares, absent = shares_of(weights)[:, None], weights[..., None] == 0
     mean = shares @ x.masked_fill(absent, 0)
@@ -238,11 +242,12 @@ def _in_torch(
     scale = (shares @ centred.square()).sqrt().maximum(least_scale[:, None])
     parts = centred / scale, weights, emphasis, probes.expand(len(x), -1, -1)
     cloud = _Cloud(*(part.float() for part in parts))
-    first, rest = _grow(cloud)
+    first, rest = _grow(cloud, seeds)
     # Seeds fall unevenly among many clusters, so where there are any, the rest is searched again.
     none = _Balls(*map(torch.zeros_like, first))
     again = first.isolation.amax(-1) > 0
-    second = loop.revise(again, lambda some, _: _grow(some)[0], cloud._replace(weights=rest), none)
+    others = cloud._replace(weights=rest)
+    second = loop.revise(again, lambda some, _: _grow(some, seeds)[0], others, none)
     balls = (torch.cat(both, 1).to(x.dtype) for both in zip(first, second, strict=True))
     centres, radii, isolation = balls
     edge = _outskirts(cloud.z, cloud.weights).to(x.dtype)

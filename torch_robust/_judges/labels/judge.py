@@ -30,6 +30,7 @@ from .noise import labels_of
 from .proposal import Proposal, classes_in, sample_size, sketched
 from .vicinity import vicinity_of
 
+_BELIEVED, _DISBELIEF = 0.6, 5.0  # under that belief, the odds fall as this power of it
 _TRUSTED = 0.1  # chance of its own label, from which a row takes part in the search for backdoors
 
 
@@ -169,7 +170,7 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
     labels, removed, found = labels_of(problem, k), proposal.removed, judged.found
     guess, ranked, (right, others, odds) = _all_rows(problem, judged, k)
     belief = found.belief[:, None]
-    odds = torch.where(belief > 0.5, odds, noise.under_zero(odds)).to(problem.weights)
+    odds = (odds + _DISBELIEF * (belief / _BELIEVED).clamp(1e-6, 1).log()).to(problem.weights)
     odds = torch.where(belief > 0, odds, _ranks(problem, ranked, labels))
     odds, flagged = _flag(problem, odds, removed, options)
 

@@ -49,15 +49,24 @@ def standardized(sketch: Problem, columns: Columns) -> Tensor:
     return unit(z) if sketch.d >= MANY_COLUMNS else z
 
 
+def _row_factors(problem: Problem) -> Tensor | float:
+    """Wide rows get length 1, or a few long documents would take all the axes."""
+    if not problem.wide:
+        return 1.0
+    squares = (problem.rows.squares() - int(problem.bias))[:, None]
+    return torch.where(squares > 0, squares.rsqrt(), 0)
+
+
 def _leading_axes(sample: Problem, columns: Columns | None) -> Tensor:
     """``(B, COMPONENTS, p)``, by subspace iteration. Without ``columns``, all have one scale."""
-    rows, weights = sample.rows, sample.weights[:, None]
+    rows, weights, factors = sample.rows, sample.weights[:, None], _row_factors(sample)
     inverse = rows.zeros(1, sample.d) + 1 if columns is None else 1 / scales_of(sample, columns)[1]
     inverse = torch.nn.functional.pad(inverse, (0, int(sample.bias)))
     axes = signs((COMPONENTS, sample.p), sample.seed, inverse)
     for _ in range(_POWER_STEPS):
-        scores = rows.forward(axes * inverse)
-        axes = rows.adjoint((scores - weighted_mean(scores, weights)) * weights) * inverse
+        scores = rows.forward(axes * inverse) * factors
+        centred = scores - weighted_mean(scores, weights)
+        axes = rows.adjoint(centred * (weights * factors)) * inverse
         axes = factorize(axes @ axes.mT).root @ axes
     return axes * inverse
 
@@ -76,7 +85,9 @@ def projection(sample: Problem, columns: Columns | None) -> Callable[[Problem], 
     axes = _leading_axes(narrowed(sample), columns)
 
     def project(problem: Problem) -> Problem:
-        rows = Rows(narrowed(problem).rows.forward(axes).mT, axes.dtype, True, problem.shards)
+        problem = narrowed(problem)
+        scores = problem.rows.forward(axes) * _row_factors(problem)
+        rows = Rows(scores.mT, axes.dtype, True, problem.shards)
         return replace(problem, rows=rows, l2=rows.zeros(rows.p), bias=True, wide=False)
 
     return project

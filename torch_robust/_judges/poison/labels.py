@@ -8,14 +8,18 @@ import torch
 from torch import Tensor
 
 from ..._core import loop
+from ..._core.moments import shares_of
 from ..._core.problem import Problem
 from ..._ops.columns import Columns
-from ..._ops.groups import Groups
+from ..._ops.groups import SEEDS, Groups
 from ..._solvers.folds import cells_of
+from ..labels.noise import labels_of, one_hot
+from ..labels.sketch import standardized
 from .contradiction import Candidates, remove_contradicted, stiff_fit
 from .half_space import remove_half_space
 from .search import APART, Poison, Round, find_poison
 
+_EMPHASIS = 9.0  # of a row that a stiff model contradicts, as of a wild value
 _HABIT = 20  # distinct rows with as many copies, from which those are the data's habit
 
 
@@ -62,7 +66,15 @@ def poisoned_labels(problem: Problem, sample: Problem, columns: Columns, k: int)
             return new
         return remove_half_space(current, new, (new.of_sample == old.of_sample).all(-1))
 
-    def emphasis(sample: Problem) -> Tensor:
-        return torch.ones_like(sample.weights)
+    def emphasis(sample: Problem, columns: Columns) -> Tensor:
+        """The nearest class mean is too stiff a model to have followed a group."""
+        z, labels = standardized(sample, columns), labels_of(sample, k)
+        members = one_hot(labels, sample.weights.float(), k)
+        means = shares_of(members) @ z
+        scores = means @ z.mT - means.square().sum(-1, keepdim=True) / 2
+        guess = scores.masked_fill(members.sum(-1, keepdim=True) == 0, -torch.inf).max(1).indices
+        return 1 + _EMPHASIS * (guess != labels).to(sample.weights)
 
-    return find_poison(problem, _without_habitual_copies(sample), columns, emphasis, judge)
+    # More columns have room for more natural clusters, which take seeds too.
+    seeds = min(max(sample.d, SEEDS), 4 * SEEDS)
+    return find_poison(problem, _without_habitual_copies(sample), columns, emphasis, judge, seeds)

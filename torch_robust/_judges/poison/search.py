@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._core import loop
 from ..._core.problem import Problem
 from ..._ops.columns import Columns
-from ..._ops.groups import Groups, find_groups
+from ..._ops.groups import SEEDS, Groups, find_groups
 
 APART = 5.0  # isolation from which a cluster is judged; a lesser one is only held out
 _MOST_ROUNDS = 20  # a guard only; a round that removes nothing is the last
@@ -70,20 +70,23 @@ def find_poison(
     problem: Problem,
     sample: Problem,
     columns: Columns,
-    emphasis: Callable[[Problem], Tensor],
+    emphasis: Callable[[Problem, Columns], Tensor],
     judge: Callable[[Round, Poison], Poison],
+    seeds: int = SEEDS,
 ) -> Poison:
     """Search ``problem`` through a ``sample`` of it, which is in memory.
 
-    ``emphasis`` gives that of :func:`find_groups`. A ``judge`` with nothing to try returns the very
-    object that it was given.
+    ``emphasis`` and ``seeds`` are for :func:`find_groups`. A ``judge`` with nothing to try returns
+    the very object that it was given.
     """
 
     def step(search: Search, old: Poison, _: int) -> tuple[Poison, loop.Progress]:
         given, columns = search.sample.weights, search.columns
         sample = search.sample.with_weights(given * (columns.near & ~old.of_sample))
         x = sample.rows.operand()[..., : sample.d]
-        groups = find_groups(x, sample.weights, emphasis(sample), columns.spread[..., 0])
+        groups = find_groups(
+            x, sample.weights, emphasis(sample, columns), columns.spread[..., 0], seeds
+        )
         new = judge(Round(search._replace(sample=sample), groups), old)
         if new is old:
             return old, loop.Progress(torch.ones_like(groups.edge, dtype=torch.bool))

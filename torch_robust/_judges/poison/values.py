@@ -109,7 +109,7 @@ def _judge_outskirts(current: Round, old: Poison) -> Poison:
     return add_poison(search, old, contradicted & outer, rule)
 
 
-def _emphasis(sample: Problem) -> Tensor:
+def _emphasis(sample: Problem, _: Columns) -> Tensor:
     """The filter sees both the features and the gradients of a model that predicts the median."""
     centre, spread = sample.y_location
     return 1 + ((sample.y - centre) / spread).square().mean(1).clamp_max(USUAL**2)
