@@ -18,7 +18,7 @@ from .ranks import require_same
 
 _ROWS_PER_BLOCK = 1 / 8  # of a piece: the judges hold some hundreds of numbers for each row
 _COLUMNS = 16  # beyond these, a row counts as several
-_COMPILED_GAIN = 2  # times the rows; the kernels for values keep their working numbers in cache
+_COMPILED_GAIN = 2  # times the rows; the kernels keep their working numbers in cache
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def agree(
 
 def _problems_per_piece(data: Data, job: Job) -> int:
     rows = job.n * max(data.x.shape[2] / _COLUMNS, 1)
-    if data.y.is_cpu and not job.options.fits_labels(data.var_weight is not None):
+    if data.y.is_cpu:
         rows /= _COMPILED_GAIN
     return max(int(_ROWS_PER_BLOCK * block_size(data.y.device) / rows), 1)
 
