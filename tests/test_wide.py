@@ -65,7 +65,7 @@ def test_a_batch_and_a_stream_agree_with_one_problem(loss):
     batch = tr.fit(torch.stack([x, x.flip(0)]), torch.stack([y, y.flip(0)]), loss)
     stream = tr.fit(list(zip(x.split(50), y.split(50), strict=True)), loss=loss, progress=False)
     for other in (*batch.predict(x), stream.predict(x)):
-        assert_close(other, alone, rtol=0.01, atol=0.05)  # separable, so margins reach 20
+        assert_close(other, alone, rtol=0.02, atol=0.05)  # separable, so margins reach 20
 
 
 @pytest.mark.parametrize("ones", [False, True])

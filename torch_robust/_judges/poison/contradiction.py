@@ -25,7 +25,7 @@ _EXCESS, _WRONG = 0.15, 0.4  # shares of a group: beyond the prediction, and aga
 _STARK = 10.0  # isolation that natural groups hardly reach, unless they are copies
 _MOST_OF_CLASS, _ALL_OF_CLASS = 0.4, 0.9  # shares that a group must be under; the second if stark
 _PURE = 0.95  # share with one label; a class that has lost rows to flips is not so pure
-_COST = 0.7  # over the squared isolation: 3% of the other rows' loss at 5, and 0.7% at 10
+_COST = 1.0  # over the squared isolation: 4% of the other rows' loss at 5, and 1% at 10
 _LEAST_LOSS = 0.1  # nats per row, since any change is a large share of a separable fit's loss
 _FLIPS = 0.05  # share of wrong labels that the rest is taken to have, when single rows are judged
 
