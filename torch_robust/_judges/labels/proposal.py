@@ -18,8 +18,8 @@ from .sketch import COMPONENTS, projection
 
 _SAMPLE, _ROWS_PER_CLASS, _ROWS_PER_COLUMN = 20_000, 50, 20  # the largest size is drawn
 _REMOTE = 60  # usual distances from the centre; such a row would set the columns' scale
-_HEAVIEST = 30  # times the weight that nine rows in ten are within
 _GAP = 10  # times the distance of the farthest row within that
+_HEAVIEST = 30  # times the weight that nine rows in ten are within
 
 
 class Proposal(NamedTuple):

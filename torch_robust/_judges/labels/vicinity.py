@@ -28,8 +28,7 @@ _SHARED = 0.15  # copies share their label if they disagree this much less than 
 
 
 class Vicinity(NamedTuple):
-    """``(B, k, n)`` shares of the votes, ``(B, n)`` folds, and weights as observations. They
-    are in float32."""
+    """``(B, k, n)`` shares of the votes, ``(B, n)`` folds, and weights as observations."""
 
     votes: Tensor
     folds: Tensor
@@ -51,7 +50,7 @@ def vicinity_of(sketch: Problem, columns: Columns, k: int) -> Vicinity:
     by_chance = 1 - own_class / positive(weights.sum(-1, keepdim=True))
     copied &= ((disagree - _SHARED * by_chance) * weights * copied).sum(-1, keepdim=True) < 0
 
-    # Even so a few may be duplicates, and the other neighbours can do without them.
+    # Outside such sets a few copies may still be duplicates, and the other voters are enough.
     votes = found.votes + found.copy_votes * (ramp(found.copies, *_FEW) * ~copied)[:, None]
     cells = Cells(torch.where(copied, first, cells.index), cells.crowded & ~copied)
     return Vicinity(

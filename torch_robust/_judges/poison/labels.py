@@ -1,4 +1,4 @@
-"""Poison among class labels: clusters and outskirts, and for two classes a crowded half-space."""
+"""Poison among class labels: clusters and outskirts, and for two classes a half-space."""
 
 from __future__ import annotations
 
