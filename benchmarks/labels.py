@@ -113,7 +113,7 @@ def small_tables(report: Report) -> None:
 
     def row(n: int, kind: str) -> list[Any]:
         cases = product(tables(report, "bin", "multi"), [n], [kind], range(10))
-        figure, change = np.transpose([ratios(*case) for case in cases])
+        figure, change = np.array([ratios(*case) for case in cases], dtype=float).T
         harm = (figure > 1.1).sum(), figure.max(), (abs(change - 1) > 0.02).sum()
         return [n, kind, len(figure), np.exp(np.log(figure).mean()), *harm]
 

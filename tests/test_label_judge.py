@@ -269,3 +269,10 @@ def test_a_class_that_only_a_neighbour_has_hides_no_flips():
     fit = tr.fit(torch.stack([three.x, four.x]), torch.stack([three.y, four.y]), "cross_entropy")
     alone = tr.fit(three.x, three.y, "cross_entropy").outliers
     assert alone.sum() > 30 and (fit.outliers[0] != alone).sum() <= 3
+
+
+def test_a_dummy_column_is_no_trigger(data_folder):
+    data = np.load(data_folder / "tables" / "bin_bank.npz")
+    rows = default_rng(0).permutation(len(data["y"]))[:6000].reshape(10, 600)
+    y = data["y"][rows].astype(int) | (rand(10, 600) < 0.2).numpy()
+    assert tr.fit(data["x"][rows], y, "cross_entropy").poison.sum(1).max() < 20

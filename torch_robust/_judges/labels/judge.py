@@ -23,6 +23,7 @@ from ..._solvers.classifier import Lesson
 from ..._solvers.penalty import has_few_rows
 from ..poison.backdoor import find_backdoors
 from ..poison.funnels import find_funnels
+from ..poison.search import Poison
 from ..verdict import Verdict, all_clean
 from . import noise
 from .assessment import Assessment, Trial, assess, bounded, trial_of
@@ -109,6 +110,19 @@ def _judge_sample(screened: Screened, options: Options, proposal: Proposal) -> _
     return _Judged(trial, found, logits, _posterior(found, logits, trial.labels))
 
 
+def _backdoors(
+    problem: Problem, options: Options, proposal: Proposal, judged: _Judged
+) -> Poison | None:
+    """No trigger can hide in a few measured columns, and every dummy column looks like one."""
+    k, sample = classes_in(options), proposal.sample
+    sought = (~proposal.dummy).sum(-1, keepdim=True) >= probe.MANY_COLUMNS
+    if options.loss != "cross_entropy" or problem.wide or not bool(sought.any()):
+        return None
+    poison = find_backdoors(problem, sample, judged.posterior.right > _TRUSTED, k)
+    poison = poison or find_funnels(problem, sample, judged.trial.local[:, -1])
+    return poison and Poison(poison.of_sample & sought, poison.of_whole & sought)
+
+
 def _lesson(judged: _Judged, targets: Tensor) -> Lesson:
     """Labels that have been mended need less of a penalty, so that is chosen again."""
     rows, (right, others, _) = judged.trial.rows, judged.posterior
@@ -159,13 +173,9 @@ def _flag(
 def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Verdict:
     problem, k = screened.problem, classes_in(options)
     judged = _judge_sample(screened, options, proposal)
-    # In a few columns no trigger can hide, and a dummy column looks like one.
-    if options.loss == "cross_entropy" and problem.d >= probe.MANY_COLUMNS and not problem.wide:
-        sample, prototypes = proposal.sample, judged.trial.local[:, -1]
-        poison = find_backdoors(problem, sample, judged.posterior.right > _TRUSTED, k)
-        if poison := poison or find_funnels(problem, sample, prototypes):
-            proposal = proposal.without(*poison)
-            judged = _judge_sample(screened, options, proposal)
+    if poison := _backdoors(problem, options, proposal, judged):
+        proposal = proposal.without(*poison)
+        judged = _judge_sample(screened, options, proposal)
 
     labels, removed, found = labels_of(problem, k), proposal.removed, judged.found
     guess, ranked, (right, others, odds) = _all_rows(problem, judged, k)

@@ -56,10 +56,11 @@ def _trimmed_scores(z: Tensor, labels: Tensor, weights: Tensor, k: int) -> Tenso
     trust = torch.ones_like(weights)
     for _ in range(_TRIMMINGS + 1):
         scores = _scores(z, labels, weights * trust, k)
-        scores = scores - scores.amax(1, keepdim=True)
-        scores = scores / positive(-weighted_mean(scores.mean(1), weights))[..., None]
-        trust = ramp(of_label(scores, labels), -_TRIMMED, 0).clamp_min(_LEAST_TRUST)
-    return scores
+        best = scores.amax(1)
+        reach = positive(weighted_mean(best - scores.mean(1), weights))
+        behind = (of_label(scores, labels) - best) / reach
+        trust = ramp(behind, -_TRIMMED, 0).clamp_min(_LEAST_TRUST)
+    return (scores - best[:, None]) / reach[..., None]
 
 
 def prototype_scores(z: Tensor, labels: Tensor, weights: Tensor, folds: Tensor, k: int) -> Tensor:
