@@ -25,7 +25,8 @@ class Verdict(NamedTuple):
             follow the fit.
         variance: ``(B, k)`` of the noise, where the kept rows alone would understate it.
         support: ``(B, s)`` columns of a sparse fit.
-        flips: ``(B, 2)`` rates at which binary labels were flipped.
+        flips: ``(B, 2, 2)`` rates at which binary labels were flipped: those that the fit allows
+            for, and the likeliest.
         labels: ``(B, n)`` most probable true classes.
         lesson: the soft labels to train on, and the penalty that suits them.
         grouped: ``(B,)`` bool, whether the outliers may well be a real group.

@@ -123,11 +123,14 @@ def _variances(
         parts = parts / verdict.retained[:, None, None].square()
     variance = problem.rows.sum_of_squares(factor.solve(reported), parts)
     if verdict.flips is not None:
-        info = flips.information(problem, margins, verdict.flips)
+        used, likeliest = verdict.flips.unbind(1)
+        info = flips.information(problem, margins, used)
         follow = reported @ info.coupling.mT
         noisy = info.factor.whiten(reported).square().sum(-1)
         noisy = noisy + (follow * torch.linalg.solve_ex(info.rates, follow.mT).result.mT).sum(-1)
-        variance = choose(verdict.flips.amax(-1) > 0, noisy[:, None], variance)
+        # The rates were used with caution, and the bias from that counts as error too.
+        noisy = noisy + (follow * (likeliest - used)[:, None]).sum(-1).square()
+        variance = choose(used.amax(-1) > 0, noisy[:, None], variance)
     return variance.clamp_min(0), hessian
 
 

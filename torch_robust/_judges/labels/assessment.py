@@ -79,11 +79,15 @@ class Trial(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    """The softmax's folds, the model, and the ``(B,)`` degree to which its noise is believed."""
+    """The softmax's folds, the model, and the ``(B,)`` degree to which its noise is believed.
+
+    ``counts`` are those of the maximum, before any caution.
+    """
 
     held: validation.HeldOut
     model: Noise
     belief: Tensor
+    counts: Tensor
     converged: Tensor
     n_iter: Tensor
 
@@ -145,7 +149,7 @@ def _through_the_noise(beyond: bool, trial: Trial, state: _State) -> _State:
         portable = trial._replace(local=torch.zeros_like(trial.local))
         fit = maximise(portable.scored(held, everywhere=True), start, fixed)
     ending = first.converged & fit.converged, first.n_iter + fit.n_iter
-    found = Assessment(held, fit.model, choice.belief(best), *ending)
+    found = Assessment(held, fit.model, choice.belief(best), first.counts, *ending)
     return _State(choice, loop.merge(found.belief > 0, found, first))
 
 
@@ -156,5 +160,5 @@ def assess(trial: Trial, beyond: bool, presumed: bool = False) -> Assessment:
     robust = rows.scores.shape[1] - 1 if trial.local.shape[1] > 1 else 0
     choice = choose_noise(rows, robust, presumed)
     fit, none = choice.fit, torch.zeros_like(choice.enough)
-    first = _State(choice, Assessment(held, fit.model, none, fit.converged, fit.n_iter))
+    first = _State(choice, Assessment(held, fit.model, none, fit.counts, fit.converged, fit.n_iter))
     return loop.revise(choice.promising, partial(_through_the_noise, beyond), trial, first).found

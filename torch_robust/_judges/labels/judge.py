@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._core import loop
 from ..._core.moments import weighted_mean
+from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._input.options import Options
 from ..._input.screen import Screened
@@ -170,6 +171,13 @@ def _flag(
     return odds, (odds > 0) & (problem.keep(odds, options.contamination) == 0)
 
 
+def _flips(found: Assessment) -> Tensor:
+    """See ``Verdict.flips``."""
+    used = found.model.transition * found.belief[:, None, None]
+    likeliest = found.counts / positive(found.counts.sum(-1, keepdim=True))
+    return torch.stack([used, likeliest], 1).flip(-1).diagonal(dim1=-2, dim2=-1)
+
+
 def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Verdict:
     problem, k = screened.problem, classes_in(options)
     judged = _judge_sample(screened, options, proposal)
@@ -188,8 +196,7 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
     spared, present = (odds >= 0) & ~flagged, problem.weights * ~(removed & flagged)
     kept = present * torch.where(spared, 1, right)
     targets = given_targets(screened, kept, k) + others * (present * ~spared)[:, None]
-    outliers, rates = flagged & (problem.weights > 0), found.model.transition.flip(-1)
-    flips = (rates.diagonal(dim1=-2, dim2=-1) * belief).to(odds)
+    outliers = flagged & (problem.weights > 0)
     return Verdict(
         weights=kept * ~flagged,
         outliers=outliers,
@@ -198,7 +205,7 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
         cutoff=torch.zeros_like(problem.total),
         converged=found.converged,
         n_iter=found.n_iter,
-        flips=flips if k == 2 else None,
+        flips=_flips(found).to(odds) if k == 2 else None,
         labels=torch.where(flagged, torch.where(removed, guess, others.max(1).indices), labels),
         lesson=_lesson(judged, targets),
     )
