@@ -276,3 +276,15 @@ def test_a_dummy_column_is_no_trigger(data_folder):
     rows = default_rng(0).permutation(len(data["y"]))[:6000].reshape(10, 600)
     y = data["y"][rows].astype(int) | (rand(10, 600) < 0.2).numpy()
     assert tr.fit(data["x"][rows], y, "cross_entropy").poison.sum(1).max() < 20
+
+
+def test_rows_without_a_vote_hide_no_wrong_labels():
+    (x, y, _, bad), voted = classes(1500, 8, 2, share=0.1, gap=3.0), rand(1500, seed=4) < 0.5
+    soft = torch.where(voted[:, None], 0.8 * torch.eye(2)[y] + 0.1, 0.5)
+    assert f1(tr.fit(x, soft, "cross_entropy").outliers[voted], bad[voted]) > 0.8
+
+
+def test_clean_soft_labels_come_back_as_the_plain_fit():
+    x = randn(400, 5)
+    fit = tr.fit(x, (x @ randn(5, 3, seed=1) + randn(400, 3, seed=2)).softmax(1), "cross_entropy")
+    assert fit.found == "nothing" and torch.equal(fit.coef, fit.plain.coef)

@@ -107,17 +107,12 @@ def _has_real_gaps(sample: Problem, dummy: Tensor, k: int) -> Tensor:
     return (between * dummy).sum(-1) < _BY_DUMMIES * between.sum(-1)
 
 
-def trial_of(proposal: Proposal, targets: Tensor, search: Tensor, soft: bool = False) -> Trial:
-    """For the sample's ``(B, k, n)`` targets. ``search`` says where the penalty is to be chosen.
-
-    A ``soft`` label is evidence as far as its largest class leads, so a tie says nothing of noise.
-    """
-    (sample, sketch, columns, dummy, _), k = proposal, targets.shape[1]
+def trial_of(proposal: Proposal, k: int, search: Tensor) -> Trial:
+    """``search`` says where the penalty is to be chosen."""
+    sample, sketch, columns, dummy, _ = proposal
     vicinity, labels = vicinity_of(sketch, columns, k), labels_of(sample, k)
+    targets = one_hot(labels, torch.ones_like(sample.weights), k)
     rows = validation.prepare(sample, vicinity.folds, targets, search)
-    if soft:
-        lead = -targets.topk(2, 1).values.diff(dim=1)[:, 0]
-        vicinity = vicinity_of(sketch.with_weights(sketch.weights * lead), columns, k)
     local = [vicinity.votes]
     if k > 2 or sketch.d >= MANY_COLUMNS:  # otherwise prototypes add nothing to a softmax
         z = standardized(sketch, columns)

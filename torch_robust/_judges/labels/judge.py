@@ -54,16 +54,22 @@ def _needs_search(problem: Problem, options: Options) -> Tensor:
     return has_few_rows(problem) | (options.loss == "cross_entropy")
 
 
+def _validated(proposal: Proposal, chances: Tensor, search: Tensor, targets: Tensor) -> Lesson:
+    """The lesson of all rows' ``targets``, with the penalty that suits the sample's ``chances``."""
+    folds = vicinity_of(proposal.sketch, proposal.columns, chances.shape[1]).folds
+    rows = validation.prepare(proposal.sample, folds, chances, search)
+    held = validation.cross_validate(rows)
+    return Lesson(targets, held.penalty, held.mean_fit, rows.moment)
+
+
 def unjudged(screened: Screened, options: Options) -> Verdict:
     """The given labels, and the penalty that suits them."""
     problem, k = screened.problem, classes_in(options)
     size, targets = sample_size(problem, k), given_targets(screened, problem.weights, k)
     if options.l2 is None and bool((search := _needs_search(problem, options)).any()):
-        (sample, sketch, columns, *_), _ = sketched(problem, size)
-        folds = vicinity_of(sketch, columns, k).folds
-        rows = validation.prepare(sample, folds, _sample_targets(screened, sample, k), search)
-        held = validation.cross_validate(rows)
-        lesson = Lesson(targets, held.penalty, held.mean_fit, rows.moment)
+        proposal = sketched(problem, size)[0]
+        chances = _sample_targets(screened, proposal.sample, k)
+        lesson = _validated(proposal, chances, search, targets)
     else:
         theta = probe.constant_probe(problem, Labels(targets, torch.ones_like(targets[:, :1])))
         moment = probe.second_moment(problem.sample(size))
@@ -103,9 +109,12 @@ class _Judged(NamedTuple):
 
 
 def _judge_sample(screened: Screened, options: Options, proposal: Proposal) -> _Judged:
-    problem, sample = screened.problem, proposal.sample
-    targets = _sample_targets(screened, sample, classes_in(options))
-    trial = trial_of(proposal, targets, _needs_search(problem, options), screened.soft is not None)
+    """A soft label is evidence as far as its largest class leads, so a tie is next to none."""
+    problem, sample, k = screened.problem, proposal.sample, classes_in(options)
+    if screened.soft is not None:
+        first, second = _sample_targets(screened, sample, k).topk(2, 1).values.unbind(1)
+        proposal = proposal.weighted((first - second).clamp_min(1e-3))
+    trial = trial_of(proposal, k, _needs_search(problem, options))
     found = assess(trial, sample.n < problem.n)
     logits = found.model.logits(trial.scores(found.held))
     return _Judged(trial, found, logits, _posterior(found, logits, trial.labels))
@@ -124,12 +133,14 @@ def _backdoors(
     return poison and Poison(poison.of_sample & sought, poison.of_whole & sought)
 
 
-def _lesson(judged: _Judged, targets: Tensor) -> Lesson:
+def _lesson(screened: Screened, proposal: Proposal, judged: _Judged, targets: Tensor) -> Lesson:
     """Labels that have been mended need less of a penalty, so that is chosen again."""
     rows, (right, others, _) = judged.trial.rows, judged.posterior
-    mended = rows._replace(chances=rows.chances * right[:, None] + others)
+    chances = _sample_targets(screened, rows.sample, others.shape[1]) * right[:, None] + others
+    if screened.soft is not None:  # the judge's own softmax saw only the largest classes
+        return _validated(proposal, chances, rows.search, targets)
     needed = rows.search & (judged.found.belief > 0)
-    held = loop.revise(needed, validation.refit, mended, judged.found.held)
+    held = loop.revise(needed, validation.refit, rows._replace(chances=chances), judged.found.held)
     return Lesson(targets, held.penalty, held.mean_fit, rows.moment)
 
 
@@ -207,5 +218,5 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
         n_iter=found.n_iter,
         flips=_flips(found).to(odds) if k == 2 else None,
         labels=torch.where(flagged, torch.where(removed, guess, others.max(1).indices), labels),
-        lesson=_lesson(judged, targets),
+        lesson=_lesson(screened, proposal, judged, targets),
     )

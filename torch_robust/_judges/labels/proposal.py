@@ -39,10 +39,13 @@ class Proposal(NamedTuple):
     dummy: Tensor
     removed: Tensor
 
-    def without(self, of_sample: Tensor, of_whole: Tensor) -> Proposal:
-        weights = self.sample.weights * ~of_sample
+    def weighted(self, factors: Tensor) -> Proposal:
+        weights = self.sample.weights * factors
         sample, sketch = self.sample.with_weights(weights), self.sketch.with_weights(weights)
-        return Proposal(sample, sketch, self.columns, self.dummy, self.removed | of_whole)
+        return self._replace(sample=sample, sketch=sketch)
+
+    def without(self, of_sample: Tensor, of_whole: Tensor) -> Proposal:
+        return self.weighted(~of_sample)._replace(removed=self.removed | of_whole)
 
 
 def classes_in(options: Options) -> int:

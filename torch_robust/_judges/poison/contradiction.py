@@ -81,8 +81,9 @@ def remove_contradicted(candidates: Candidates, old: Poison) -> Poison:
       ``(COST + (10 m / n)^2) / isolation^2``.
 
     The rise is divided among the groups by their pulls along the fit's shift. Stark groups answer
-    for each other, or poison could be split into harmless pieces. The rows that go are those whose
-    label is more likely the poison's than the model's.
+    for each other, or poison could be split into harmless pieces; but for a larger one only in the
+    ratio of their sizes. The rows that go are those whose label is more likely the poison's than
+    the model's.
     """
     search, regions, theta = candidates
     sample, isolation, k = search.sample, regions.isolation, theta.shape[1]
@@ -112,7 +113,8 @@ def remove_contradicted(candidates: Candidates, old: Poison) -> Poison:
     rise = (losses[1] - losses[0]) / (losses[0] + _LEAST_LOSS * kept.sum(-1, keepdim=True))
     pulls = by_group(((after - before) * (given - after.exp())).sum(1, True))[:, 0].relu() * suspect
     cost = rise * pulls / positive(pulls.sum(-1, keepdim=True))
-    cost = torch.where(stark, (cost * stark).sum(-1, keepdim=True), cost)
+    alike = (size[..., None] / positive(size[:, None])).clamp_max(1)
+    cost = torch.where(stark, (alike * (cost * stark)[:, None]).sum(-1), cost)
     needed = _COST + (10 * size / sample.total[:, None]).square()
     poison = suspect & (cost * isolation.clamp_max(2 * _STARK).square() > needed)
 
