@@ -288,3 +288,10 @@ def test_clean_soft_labels_come_back_as_the_plain_fit():
     x = randn(400, 5)
     fit = tr.fit(x, (x @ randn(5, 3, seed=1) + randn(400, 3, seed=2)).softmax(1), "cross_entropy")
     assert fit.found == "nothing" and torch.equal(fit.coef, fit.plain.coef)
+
+
+def test_flips_to_the_next_of_many_real_classes(data_folder):
+    data = np.load(data_folder / "banking77.npz")
+    truth, bad = data["y_train"].astype(int), rand(len(data["y_train"])) < 0.3
+    fit = tr.fit(data["x_train"].astype("f"), (truth + bad.numpy()) % 77, "cross_entropy")
+    assert f1(fit.outliers, bad) > 0.9

@@ -22,7 +22,7 @@ from ..._ops.label_noise import Noise, Scored, chances_of, maximise
 from ..._solvers import validation
 from ..._solvers.folds import FOLDS
 from ..._solvers.probe import MANY_COLUMNS
-from .hypotheses import Choice, choose_noise, least_sharpness
+from .hypotheses import MANY_CLASSES, Choice, choose_noise, least_sharpness, typical_pairs
 from .noise import class_sizes, labels_of, one_hot
 from .proposal import Proposal
 from .prototypes import prototype_scores
@@ -130,6 +130,11 @@ def _through_the_noise(beyond: bool, trial: Trial, state: _State) -> _State:
     """Rates for pairs can also mimic misfit, so only the refitted softmax can vouch for those."""
     choice, first = state
     rates = first.model.transition
+    # Among many classes the first softmax hides some of the pairs, which the prototypes still show.
+    again = choice.paired & (rates.shape[1] > MANY_CLASSES)
+    if many := rates.shape[1] > MANY_CLASSES and bool(again.any()):
+        typical = typical_pairs(trial.local[:, -1], trial.labels, trial.weights)
+        rates = loop.merge(again, rates.lerp(typical, 0.5), rates)
     chances = chances_of(trial.labels, rates).to(trial.rows.chances)
     rows = trial.rows._replace(chances=chances, noisy=True)
     # Where fits are costly, the penalty is only chosen again for the final one.
@@ -140,9 +145,9 @@ def _through_the_noise(beyond: bool, trial: Trial, state: _State) -> _State:
     fixed = torch.zeros(len(rates), 2, dtype=torch.bool, device=rates.device)
     fit = maximise(trial.scored(held), start, fixed)
     best = fit.likelihood.maximum(choice.fit.likelihood.masked_fill(choice.paired, -torch.inf))
-    if beyond:
-        portable = trial._replace(local=torch.zeros_like(trial.local))
-        fit = maximise(portable.scored(held, everywhere=True), start, fixed)
+    if beyond or many:
+        final = trial._replace(local=trial.local * (not beyond)).scored(held, everywhere=True)
+        fit = loop.merge(again | beyond, maximise(final, start, fixed | again[:, None]), fit)
     ending = first.converged & fit.converged, first.n_iter + fit.n_iter
     found = Assessment(held, fit.model, choice.belief(best), first.counts, *ending)
     return _State(choice, loop.merge(found.belief > 0, found, first))

@@ -17,7 +17,7 @@ from ..._core.moments import mean_and_variance
 from ..._core.numeric import positive, ramp
 from ..._core.select import quantile
 from ..._ops.label_noise import Maximum, Noise, Scored, maximise, pooled_rates, with_rates
-from .noise import class_sizes, sum_by_class
+from .noise import class_sizes, one_hot, sum_by_class
 
 _FIRST_RATE = 0.2  # EM leaves heavy noise behind on clean labels, but never leaves none
 _STRAY_RATE = 1e-4  # stands for no noise, so that a few hopeless rows cannot steer that fit
@@ -32,6 +32,7 @@ _MISFIT_RATE = 0.06  # clean tables and embeddings show uniform rates up to abou
 _LEAST_RATE, _DOMINANT = 0.01, 0.7  # so a lower one counts only as this share of all the errors
 _DRASTIC = 0.7  # and only if each label is right at least so often
 _PAIRS_RATE = 0.1  # classes that overlap by nature show less
+MANY_CLASSES = 12  # beyond these a pair has so few rows that only a clear one gets its own rate
 _SHRINKAGE = 4.0  # times the squared relative error of the rates, by which share they are lowered
 _UNEVEN = 1.25  # the most noise of a class, over the median class's
 _NO_GAP, _CLEAR_GAP = 3.0, 10.0  # see least_sharpness
@@ -88,19 +89,22 @@ def wrong_share(fit: Maximum) -> Tensor:
     return 1 - fit.counts.diagonal(dim1=-2, dim2=-1).sum(-1) / positive(fit.counts.sum((1, 2)))
 
 
-def _first_pairs(rows: Scored, scores: Tensor, hedge: Tensor) -> Tensor:
-    """The labels of the rows that are most typical of each class, by ``(B, k, n)`` scores."""
-    chance, guess = scores.softmax(1).max(1, keepdim=True)
-    typical = torch.zeros_like(scores).scatter(1, guess, chance**4 * rows.weights[:, None])
-    rates = pooled_rates(sum_by_class(typical, rows.labels, scores.shape[1]))
-    return with_rates(rates / (2 * rates.sum(-1, keepdim=True)).clamp_min(1)).lerp(hedge, _HEDGE)
+def typical_pairs(scores: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
+    """The matrix of the rows that are most typical of each class, by ``(B, k, n)`` scores."""
+    (chance, guess), k = scores.softmax(1).max(1), scores.shape[1]
+    typical = chance**4 * weights
+    if k > MANY_CLASSES:  # no chance is large, so each class's rows count by their effective number
+        sums, squares = (class_sizes(v, guess, k) for v in (typical, typical * chance**4))
+        typical = typical * (sums / positive(squares)).gather(-1, guess)
+    rates = pooled_rates(sum_by_class(one_hot(guess, typical, k), labels, k))
+    return with_rates(rates / (2 * rates.sum(-1, keepdim=True)).clamp_min(1))
 
 
 def _three_maxima(rows: Scored, sizes: Tensor, robust: int) -> list[Maximum]:
     """Under no noise, a uniform rate and rates for pairs, found as one batch."""
     (size, m, k, _), like = rows.scores.shape, rows.least
     hedge = uniform(_FIRST_RATE, sizes)
-    pairs = _first_pairs(rows, rows.scores[:, robust], hedge)
+    pairs = typical_pairs(rows.scores[:, robust], rows.labels, rows.weights).lerp(hedge, _HEDGE)
     mostly = torch.eye(m, dtype=like.dtype, device=like.device).clamp_min(0.1)[:, None]
     sharpness = torch.cat([mostly[0], 1.5 * mostly[0], mostly[robust]]).repeat_interleave(size, 0)
     matrices = torch.cat([uniform(_STRAY_RATE, sizes), hedge, pairs])
@@ -142,7 +146,8 @@ def choose_noise(rows: Scored, robust: int, presumed: bool = False) -> Choice:
     sizes = class_sizes(rows.weights, rows.labels, rows.scores.shape[2])
     total, k = sizes.sum(-1), sizes.sign().sum(-1)
     none, flat, pairs = _three_maxima(rows, sizes, robust)
-    price = _ROW_MARGIN * total * (not presumed) + _RATE_MARGIN * k * total.clamp_min(2).log()
+    rates = _RATE_MARGIN * k.clamp_max(MANY_CLASSES) * total.clamp_min(2).log()
+    price = _ROW_MARGIN * total * (not presumed) + rates
     paired = pairs.likelihood > flat.likelihood + _OVER_UNIFORM * price
     paired &= wrong_share(pairs) > _PAIRS_RATE
     best = loop.merge(paired, pairs, flat)
