@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 CXX_SOURCES := $(wildcard torch_robust/csrc/*/*.h torch_robust/csrc/*/*.cpp)
 
+# Packages are installed without bytecode, so each process of the tests would compile them again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench compare install-check kernels kernels-if-possible sanitize
 
 demo: $(VENV)/.with-demo kernels-if-possible
