@@ -22,7 +22,7 @@ from ..._ops.label_noise import Noise, Scored, chances_of, maximise
 from ..._solvers import validation
 from ..._solvers.folds import FOLDS
 from ..._solvers.probe import MANY_COLUMNS
-from .hypotheses import MANY_CLASSES, Choice, choose_noise, least_sharpness, typical_pairs
+from .hypotheses import Choice, cautious, choose_noise, least_sharpness, typical_pairs
 from .noise import class_sizes, labels_of, one_hot
 from .proposal import Proposal
 from .prototypes import prototype_scores
@@ -127,14 +127,17 @@ class _State(NamedTuple):
 
 
 def _through_the_noise(beyond: bool, trial: Trial, state: _State) -> _State:
-    """Rates for pairs can also mimic misfit, so only the refitted softmax can vouch for those."""
+    """Refit the softmax by the likelihood of the noisy labels, and maximise again.
+
+    Rates for pairs can mimic misfit, so only the refitted softmax can vouch for them. The first
+    softmax has also learned some of the flips, which the local scores still show. So those rates
+    are averaged with the local scores' before the refit, and estimated again after it.
+    """
     choice, first = state
-    rates = first.model.transition
-    # Among many classes the first softmax hides some of the pairs, which the prototypes still show.
-    again = choice.paired & (rates.shape[1] > MANY_CLASSES)
-    if many := rates.shape[1] > MANY_CLASSES and bool(again.any()):
-        typical = typical_pairs(trial.local[:, -1], trial.labels, trial.weights)
-        rates = loop.merge(again, rates.lerp(typical, 0.5), rates)
+    rates, paired = first.model.transition, choice.paired
+    if any_paired := bool(paired.any()):
+        typical = typical_pairs(trial.local.mean(1), trial.labels, trial.weights)
+        rates = loop.merge(paired, rates.lerp(typical, 0.5), rates)
     chances = chances_of(trial.labels, rates).to(trial.rows.chances)
     rows = trial.rows._replace(chances=chances, noisy=True)
     # Where fits are costly, the penalty is only chosen again for the final one.
@@ -144,10 +147,11 @@ def _through_the_noise(beyond: bool, trial: Trial, state: _State) -> _State:
     start = Noise(sharpness, first.model.offsets / 2, rates)
     fixed = torch.zeros(len(rates), 2, dtype=torch.bool, device=rates.device)
     fit = maximise(trial.scored(held), start, fixed)
-    best = fit.likelihood.maximum(choice.fit.likelihood.masked_fill(choice.paired, -torch.inf))
-    if beyond or many:
+    best = fit.likelihood.maximum(choice.fit.likelihood.masked_fill(paired, -torch.inf))
+    if beyond or any_paired:
         final = trial._replace(local=trial.local * (not beyond)).scored(held, everywhere=True)
-        fit = loop.merge(again | beyond, maximise(final, start, fixed | again[:, None]), fit)
+        again = maximise(final, start, fixed | paired[:, None])
+        fit = loop.merge(paired, cautious(again), again if beyond else fit)
     ending = first.converged & fit.converged, first.n_iter + fit.n_iter
     found = Assessment(held, fit.model, choice.belief(best), first.counts, *ending)
     return _State(choice, loop.merge(found.belief > 0, found, first))

@@ -25,14 +25,14 @@ _HEDGE = 0.25  # the uniform matrix's share in the first guess at pairs
 _PROMISING = 0.5  # nats over no noise, from which the softmax is refitted
 _CLASS_MARGIN, _MOST_MARGIN = 1.05, 7.0  # nats for uniform noise: for each further class, in all
 _ROW_MARGIN, _RATE_MARGIN = 0.0175, 0.3  # nats for pairs: for each row, and times k log n
+_MOST_RATES = 12  # the largest k in that margin, since only clear pairs get rates of their own
 _OVER_UNIFORM = 0.7  # share of that margin by which pairs must beat a uniform rate
 _SKILL = 5.0  # nats by which noise must beat the classes' frequencies alone
-_DOUBT, _RELATIVE_DOUBT = 1.0, 0.3  # nats, and margins, over which doubt falls by the factor e
+_DOUBT, _RELATIVE_DOUBT = 2.0, 0.3  # nats, and margins, over which doubt falls by the factor e
 _MISFIT_RATE = 0.06  # clean tables and embeddings show uniform rates up to about 0.04,
 _LEAST_RATE, _DOMINANT = 0.01, 0.7  # so a lower one counts only as this share of all the errors
 _DRASTIC = 0.7  # and only if each label is right at least so often
 _PAIRS_RATE = 0.1  # classes that overlap by nature show less
-MANY_CLASSES = 12  # beyond these a pair has so few rows that only a clear one gets its own rate
 _SHRINKAGE = 4.0  # times the squared relative error of the rates, by which share they are lowered
 _UNEVEN = 1.25  # the most noise of a class, over the median class's
 _NO_GAP, _CLEAR_GAP = 3.0, 10.0  # see least_sharpness
@@ -93,9 +93,9 @@ def typical_pairs(scores: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
     """The matrix of the rows that are most typical of each class, by ``(B, k, n)`` scores."""
     (chance, guess), k = scores.softmax(1).max(1), scores.shape[1]
     typical = chance**4 * weights
-    if k > MANY_CLASSES:  # no chance is large, so each class's rows count by their effective number
-        sums, squares = (class_sizes(v, guess, k) for v in (typical, typical * chance**4))
-        typical = typical * (sums / positive(squares)).gather(-1, guess)
+    # Among many classes no chance is large, so each class's rows count by their effective number.
+    sums, squares = (class_sizes(v, guess, k) for v in (typical, typical * chance**4))
+    typical = typical * (sums / positive(squares)).gather(-1, guess)
     rates = pooled_rates(sum_by_class(one_hot(guess, typical, k), labels, k))
     return with_rates(rates / (2 * rates.sum(-1, keepdim=True)).clamp_min(1))
 
@@ -116,7 +116,7 @@ def _three_maxima(rows: Scored, sizes: Tensor, robust: int) -> list[Maximum]:
     return [loop.take(found, third) for third in thirds]
 
 
-def _cautious(fit: Maximum) -> Tensor:
+def cautious(fit: Maximum) -> Maximum:
     """Misfit counts as noise too, and too much noise costs far more than too little. So the rates
     are shrunk as far as they are uncertain. Classes that overlap by nature seem to have more noise
     than the others, so none gets much more than the median of those that have any."""
@@ -125,7 +125,9 @@ def _cautious(fit: Maximum) -> Tensor:
     usual = quantile(rates, sizes * (rates > _MISFIT_RATE), 0.5)[:, None]
     factors = (_UNEVEN * usual / positive(rates)).clamp_max(1)
     factors = factors * (1 - _SHRINKAGE * fit.error.square()).clamp_min(0.1)[:, None]
-    return with_rates(transition * factors[..., None])
+    return fit._replace(
+        model=fit.model._replace(transition=with_rates(transition * factors[..., None]))
+    )
 
 
 def _exceeds_misfit(rows: Scored, fit: Maximum) -> Tensor:
@@ -146,7 +148,7 @@ def choose_noise(rows: Scored, robust: int, presumed: bool = False) -> Choice:
     sizes = class_sizes(rows.weights, rows.labels, rows.scores.shape[2])
     total, k = sizes.sum(-1), sizes.sign().sum(-1)
     none, flat, pairs = _three_maxima(rows, sizes, robust)
-    rates = _RATE_MARGIN * k.clamp_max(MANY_CLASSES) * total.clamp_min(2).log()
+    rates = _RATE_MARGIN * k.clamp_max(_MOST_RATES) * total.clamp_min(2).log()
     price = _ROW_MARGIN * total * (not presumed) + rates
     paired = pairs.likelihood > flat.likelihood + _OVER_UNIFORM * price
     paired &= wrong_share(pairs) > _PAIRS_RATE
@@ -157,6 +159,5 @@ def choose_noise(rows: Scored, robust: int, presumed: bool = False) -> Choice:
     promising = (best.likelihood > none.likelihood + _PROMISING) & (enough > 0)
     if presumed:
         hurdle, enough, promising = hurdle - torch.inf, torch.ones_like(enough), promising | True
-    cautious = best._replace(model=best.model._replace(transition=_cautious(best)))
     doubt = _DOUBT + _RELATIVE_DOUBT * margin
-    return Choice(cautious, paired, promising, hurdle, doubt, enough)
+    return Choice(cautious(best), paired, promising, hurdle, doubt, enough)

@@ -32,7 +32,7 @@ from .noise import labels_of
 from .proposal import Proposal, classes_in, sample_size, sketched
 from .vicinity import vicinity_of
 
-_BELIEVED, _DISBELIEF = 0.6, 5.0  # under that belief, the odds fall as this power of it
+_BELIEVED, _DISBELIEF = 0.45, 5.0  # under that belief, the odds fall as this power of it
 _TRUSTED = 0.1  # chance of its own label, from which a row takes part in the search for backdoors
 
 
