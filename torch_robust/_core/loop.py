@@ -89,8 +89,8 @@ def _worth_skipping(data: Any, share: float, device: torch.device) -> bool:
 
 
 def first(mask: Tensor, count: int) -> Tensor:
-    """The positions of the ``count`` true entries of ``mask``, with no host read."""
-    return (~mask).to(torch.uint8).argsort(stable=True)[:count]
+    """The first ``count`` true positions along the last dimension, with no host read."""
+    return (~mask).to(torch.uint8).argsort(stable=True)[..., :count]
 
 
 def revise(

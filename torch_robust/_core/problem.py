@@ -92,6 +92,11 @@ class Problem:
         return self.shards.sum(self.weights)
 
     @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each column's weighted mean and mean square."""
+        return self.rows.moments(self.weights)
+
+    @cached_property
     def whole_ridge(self) -> Tensor:
         """:meth:`ridge` for all rows."""
         return self.l2 * self.total[:, None]

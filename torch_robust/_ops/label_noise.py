@@ -64,7 +64,8 @@ class Noise(NamedTuple):
     transition: Tensor
 
     def logits(self, scores: Tensor) -> Tensor:
-        return (self.sharpness[..., None, None] * scores).sum(1) + self.offsets[..., None]
+        combined = self.sharpness[:, None] @ scores.flatten(2)
+        return combined.view(-1, *scores.shape[2:]) + self.offsets[..., None]
 
 
 class Maximum(NamedTuple):

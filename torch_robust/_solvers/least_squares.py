@@ -29,6 +29,6 @@ def solve(
 
 def column_variances(problem: Problem, kept: Tensor) -> Tensor:
     """``(B, p)`` variances of the columns (mean squares without a bias); 0 for the intercept."""
-    mean, square = problem.rows.moments(kept)
+    mean, square = problem.moments if kept is problem.weights else problem.rows.moments(kept)
     variances = (square - mean.square() * problem.bias)[:, : problem.d].clamp_min(0)
     return torch.nn.functional.pad(without_dead_columns(variances), (0, int(problem.bias)))

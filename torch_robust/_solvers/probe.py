@@ -90,5 +90,5 @@ def fit_probes(
 def second_moment(sample: Problem) -> Tensor:
     """``(B, p, p)``, or the ``(B, 1, p)`` diagonal where a factor would cost more than it saves."""
     if sample.wide or sample.p > max(sample.n, _COSTLY_FACTOR):
-        return sample.rows.moments(sample.weights)[1][:, None]
+        return sample.moments[1][:, None]
     return sample.rows.gram(sample.weights / sample.total[:, None])

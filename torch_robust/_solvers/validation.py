@@ -116,12 +116,13 @@ def hold_out(rows: Validation, penalty: Penalty, near: HeldOut | None = None) ->
     if rows.used > 1:
         logits = logits.take_along_dim((rows.folds % FOLDS)[:, None, None], 1)
     chances = logits[:, 0].softmax(1).clamp_min_(_LEAST_CHANCE)
+    doubt = doubt_of(chances)[:, None]
     if rows.noisy:
-        logs = (chances * rows.chances).sum(1).log()
+        logs = chances.mul_(rows.chances).sum(1).log()
     else:
-        logs = (chances.log() * rows.chances).sum(1)
+        logs = chances.log_().mul_(rows.chances).sum(1)
     loss = -weighted_mean(logs, sample.weights * rows.scored())[:, 0]
-    return HeldOut(penalty, theta, logits[:, 0], doubt_of(chances)[:, None], loss)
+    return HeldOut(penalty, theta, logits[:, 0], doubt, loss)
 
 
 class _Path(NamedTuple):

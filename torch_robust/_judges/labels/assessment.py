@@ -66,7 +66,7 @@ class Trial(NamedTuple):
         scores, labels, weights = self.scores(held), self.labels, self.weights
         if self.rows.used < FOLDS and not everywhere:
             inside = self.rows.scored()
-            index = (~inside).byte().argsort(stable=True)[:, : int(inside.sum(-1).amax())]
+            index = loop.first(inside, int(inside.sum(-1).amax()))
             scores = scores.take_along_dim(index[:, None, None], -1)
             labels, weights = labels.gather(-1, index), (weights * inside).gather(-1, index)
         # A common class makes a gap of its own in a softmax, and votes are often unanimous.
@@ -100,7 +100,7 @@ def _has_real_gaps(sample: Problem, dummy: Tensor, k: int) -> Tensor:
     """A dummy column that predicts the label splits the scores in two, however unsure they are. So
     dummies must have little of the sum of squares between the classes."""
     members = one_hot(labels_of(sample, k), sample.weights, k)
-    sizes, (mean, square) = members.sum(-1, keepdim=True), sample.rows.moments(sample.weights)
+    sizes, (mean, square) = members.sum(-1, keepdim=True), sample.moments
     excess, variance = sample.rows.adjoint(members) - sizes * mean[:, None], square - mean.square()
     between = (excess.square() / positive(sizes)).sum(1) / positive(variance)
     between = torch.where(variance > 0, between, 0)[:, : sample.d]

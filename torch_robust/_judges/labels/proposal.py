@@ -40,8 +40,8 @@ class Proposal(NamedTuple):
     removed: Tensor
 
     def weighted(self, factors: Tensor) -> Proposal:
-        weights = self.sample.weights * factors
-        sample, sketch = self.sample.with_weights(weights), self.sketch.with_weights(weights)
+        sample = self.sample.with_weights(self.sample.weights * factors)
+        sketch = sample if self.sketch is self.sample else self.sketch.with_weights(sample.weights)
         return self._replace(sample=sample, sketch=sketch)
 
     def without(self, of_sample: Tensor, of_whole: Tensor) -> Proposal:

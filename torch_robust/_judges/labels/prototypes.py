@@ -20,7 +20,7 @@ from ..._core.linalg import factorize
 from ..._core.moments import shares_of, weighted_mean
 from ..._core.numeric import positive, ramp
 from ..._solvers.folds import FOLDS
-from .noise import class_sizes, of_label, one_hot
+from .noise import class_sizes, of_label
 
 _TRIMMINGS = 2
 _TRIMMED = 0.4  # a label has no weight if it scores so far under the best, in units of the reach
@@ -31,8 +31,10 @@ _LEAST_SHRINKAGE = 0.05  # of the covariance, towards the identity
 def _scores(z: Tensor, labels: Tensor, weights: Tensor, k: int) -> Tensor:
     """``(B, k, n)``. Each row is left out of its own class's mean."""
     q, sizes = z.shape[-1], class_sizes(weights, labels, k)
-    means = one_hot(labels, weights, k) @ z / positive(sizes)[..., None]
-    deviations = z - means.gather(1, labels[..., None].expand_as(z))
+    slots = labels[..., None].expand_as(z)
+    sums = z.new_zeros(len(z), k, q).scatter_add(1, slots, z * weights[..., None])
+    means = sums / positive(sizes)[..., None]
+    deviations = z - means.gather(1, slots)
     within = (deviations * shares_of(weights)[..., None]).mT @ deviations
     scarcity = 2 * q / weights.sum(-1, keepdim=True).clamp_min(1)
     variance = positive(within.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True))

@@ -31,7 +31,7 @@ def scales_of(sample: Problem, columns: Columns) -> tuple[Tensor, Tensor]:
     """``(B, 1, d)`` means and scales. A scale is the standard deviation, but for a rarely active
     column the size of its values, so that they are not blown up. Many columns keep their
     relative sizes, within bounds, as the small ones of an embedding are mostly noise."""
-    mean, square = (moment[:, None, : sample.d] for moment in sample.rows.moments(sample.weights))
+    mean, square = (moment[:, None, : sample.d] for moment in sample.moments)
     scale = (square - mean.square()).clamp_min(0).sqrt().maximum(columns.spread.mT)
     if sample.d < MANY_COLUMNS:
         return mean, scale

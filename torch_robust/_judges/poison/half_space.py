@@ -87,9 +87,9 @@ def _crowded(z: Tensor, given: Tensor, chances: Tensor) -> _Line:
     depth = directions @ z.mT
     middle, edges = quantiles(depth, weights, (0.5, *_EDGES))[..., None].split([1, len(_EDGES)], 2)
     mirrored = 2 * middle[..., 0] - depth
-    inside, opposite = ((side[:, :, None] > edges).to(z) for side in (depth, mirrored))
+    inside, opposite = ((side[:, :, None] - edges).sign().relu() for side in (depth, mirrored))
     terms = torch.broadcast_tensors(residuals, weights * chances.prod(1, keepdim=True), weights)
-    excess, variance, size = (inside @ torch.stack(terms, -1)).unbind(-1)
+    excess, variance, size = (torch.stack(terms, 2) @ inside.mT).unbind(2)
     # Poison adds rows to its side. A boundary that bends back only relabels them.
     lopsided = size > _LOPSIDED * (opposite @ weights[..., None])[..., 0]
     score, best = (excess / (variance + 1).sqrt() * lopsided).flatten(1).max(-1)

@@ -14,7 +14,7 @@ from ..._ops.columns import Columns
 from ..._ops.groups import SEEDS, Groups
 from ..._solvers.folds import cells_of
 from ..labels.noise import labels_of, one_hot
-from ..labels.sketch import standardized
+from ..labels.sketch import COMPONENTS, standardized
 from .contradiction import Candidates, remove_contradicted, stiff_fit
 from .half_space import remove_half_space
 from .search import APART, Poison, Round, find_poison
@@ -76,5 +76,5 @@ def poisoned_labels(problem: Problem, sample: Problem, columns: Columns, k: int)
         return 1 + _EMPHASIS * (guess != labels).to(sample.weights)
 
     # More columns have room for more natural clusters, which take seeds too.
-    seeds = min(max(sample.d, SEEDS), 4 * SEEDS)
+    seeds = min(max(sample.d, SEEDS), COMPONENTS)
     return find_poison(problem, _without_habitual_copies(sample), columns, emphasis, judge, seeds)

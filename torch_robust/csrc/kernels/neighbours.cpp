@@ -44,16 +44,17 @@ class Smallest {
  public:
   Smallest() { std::fill_n(kept_, kMostNeighbours, kInfinity<T>); }
 
-  bool may_take(Pack<T> value) const { return any(value < kept_[kMostNeighbours - 1]); }
-
+  // Whether a value is needed is a toss-up, so it is always stored and no branch depends on it.
   void insert(Pack<T> value) {
-    waiting_[count_++] = value;
+    waiting_[count_] = value;
+    count_ += any(value < kept_[kMostNeighbours - 1]);
     if (count_ == kWaiting) merge();
   }
 
   // The largest finite one of the least `count`.
   Pack<T> last_of(Index count) {
-    while (count_ > 0) insert(kInfinity<T>);
+    std::fill(waiting_ + count_, waiting_ + kWaiting, kInfinity<T>);
+    merge();
     Pack<T> result;
     for (Index i = 0; i < count; ++i) result = select(kept_[i] < kInfinity<T>, kept_[i], result);
     return result;
@@ -94,6 +95,8 @@ void find_neighbours(In<T, 2> z, In<T, 1> squares, In<Index, 1> labels, In<T, 1>
   }
   const Columns<T> all{const_cast<T*>(z.data), q, n, z.strides[0]};  // is only read, by entries
   const Matrix<T> products(width, n, kUncleared);  // and then the squared distances
+  const Vector<T> masses = load(weights), lengths = load(squares);
+  std::vector<Index> within(n);
   const Index begin = part() * m, end = std::min(begin + m, n);
   for (Index first = begin; first < end; first += width) {
     check_interrupt();
@@ -109,31 +112,35 @@ void find_neighbours(In<T, 2> z, In<T, 1> squares, In<Index, 1> labels, In<T, 1>
 
     for (Index i = 0; i < rows; i += lanes) {
       const P length = own[0].pack(i), label = own[1].pack(i), index = P::lanes() + T(first + i);
-      const auto weight_of = [&](Index j) { return weights(j) - select(index == T(j), 1, 0); };
+      const auto weight_of = [&](Index j) { return masses[j] - select(index == T(j), 1, 0); };
       Smallest<T> nearest;
       for (Index j = 0; j < n; ++j) {
-        const P distance = max(length + squares(j) + products[j].pack(i), 0);
+        const P distance = max(length + lengths[j] + products[j].pack(i), 0);
         products[j].store(i, distance);
-        if (!nearest.may_take(distance)) continue;
         const P weight = weight_of(j);
-        for (T copy = 0, most = std::min<T>(weights(j), count); copy < most; ++copy) {
+        T copy = 0;
+        do {
           nearest.insert(select(weight > copy, distance, kInfinity<T>));
-        }
+        } while (++copy < masses[j] && copy < count);
       }
 
       const P reach = nearest.last_of(count), edge = reach + tie, radius = max(gap * reach, near);
       const P outermost = max(edge, radius);
       std::vector<P> by_others(k), by_copies(k);
       P mass, same, key = own[2].pack(i);
+      Index found = 0;
       for (Index j = 0; j < n; ++j) {
+        within[found] = j;
+        found += any(products[j].pack(i) <= outermost);
+      }
+      for (Index slot = 0; slot < found; ++slot) {
+        const Index j = within[slot];
         const P distance = products[j].pack(i);
-        if (!any(distance <= outermost)) continue;
         const P weight = max(weight_of(j), 0);
         const P vote =
             select((weight > 0) & (distance < edge), weight * square(edge - distance), 0);
         const Mask<T> is_copy = (distance <= radius) & (weight > 0);
         by_others[labels(j)] += select(is_copy, 0, vote);
-        if (!any(is_copy)) continue;
         by_copies[labels(j)] += select(is_copy, vote, 0);
         mass += select(is_copy, weight, 0);
         same += select(is_copy & (label == labels(j)), weight, 0);
