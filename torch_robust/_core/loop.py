@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
+from .blas import block_size
 from .numeric import choose
-from .rows import block_size
 from .shards import Shards
 
 _WORTH_SKIPPING = 2**-4  # of a block; on fewer elements, setting problems aside costs more

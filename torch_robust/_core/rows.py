@@ -13,22 +13,17 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from . import native
+from . import blas, native
+from .blas import block_size
 from .compressed import Compressed
 from .products import Products
 from .shards import LOCAL, Shards
 
-_PANEL = 128  # columns of a wide Gram matrix that are formed at a time
 NARROW = 32  # columns; so few are multiplied faster when each is contiguous
 # Kernels beat BLAS at Gram matrices up to this many columns, and at passes with a few vectors over
 # long rows that do not fit in cache.
 _KERNEL_COLUMNS = 1100
 _PASS_VECTORS, _PASS_COLUMNS, _PASS_ELEMENTS = 8, 24, 2**18
-
-
-def block_size(device: torch.device) -> int:
-    """Elements per block: cache-sized on a CPU, large enough to fill an accelerator."""
-    return 2**19 if device.type == "cpu" else 2**25
 
 
 @dataclass(frozen=True)
@@ -138,14 +133,14 @@ class Rows:
         if products := self._pass(theta):
             return products.forward(theta)
         coef = theta[..., :-1] if self.ones else theta
-        out = self.per_row(lambda block: _project(coef, block), theta.shape[1], whole=True)
+        out = self.per_row(lambda block: blas.project(coef, block), theta.shape[1], whole=True)
         return out.add_(theta[..., -1:]) if self.ones else out
 
     def adjoint(self, values: Tensor) -> Tensor:
         """``values @ X`` over all rows: ``(B, k, n)`` to ``(B, k, p)``."""
         if products := self._pass(values):
             return self.shards.add(products.adjoint(values))
-        parts = (_combine(values[..., span], block) for span, block in self.blocks(whole=True))
+        parts = (blas.combine(values[..., span], block) for span, block in self.blocks(whole=True))
         total = self._sum(parts, values.shape[1], self.source.shape[2])
         if self.ones:
             total = torch.cat([total, values.sum(-1, keepdim=True)], -1)
@@ -157,7 +152,7 @@ class Rows:
             return self.shards.add(products.gram(weights, self.rough))
         dtype = self._gram_dtype
         parts = (
-            _gram(block.to(dtype), weights[:, None, span].to(dtype), self.ones).to(self.dtype)
+            blas.gram(block.to(dtype), weights[:, None, span].to(dtype), self.ones).to(self.dtype)
             for span, block in self.blocks()
         )
         return self.shards.add(self._sum(parts, self.p, self.p))
@@ -197,7 +192,7 @@ class Rows:
         if transform.shape[-1] == self.p and (products := self._products(transform)):
             return products.squares(transform, self.rough)
         matrix = transform.to(self._gram_dtype)
-        squares = self.per_row(lambda block: _squared_images(block.to(matrix.dtype), matrix), 1)
+        squares = self.per_row(lambda block: blas.squared_images(block.to(matrix.dtype), matrix), 1)
         return squares[:, 0].to(self.dtype)
 
     def norms(self, transform: Tensor | None = None) -> Tensor:
@@ -336,60 +331,3 @@ class Rows:
                 out = self.zeros(k, self.n) if out is None else out
                 out[..., span] = apply(block)
         return self.zeros(k, self.n) if out is None else out
-
-
-def _problems_per_block(block: Tensor) -> int:
-    """Many small problems go a few at a time, to keep a working copy in cache."""
-    return max(block_size(block.device) // max(block.shape[1] * block.shape[2], 1), 1)
-
-
-def _halves(block: Tensor, k: int) -> bool:
-    """BLAS gives one vector product a single thread, but spreads a batch of them over all."""
-    return len(block) == k == 1 and block.shape[1] % 2 == 0 and block.numel() > 2**19
-
-
-def _project(coef: Tensor, block: Tensor) -> Tensor:
-    if _halves(block, coef.shape[1]):
-        return (coef.expand(2, -1, -1) @ block[0].unflatten(0, (2, -1)).mT).view(1, 1, -1)
-    return coef @ block.mT
-
-
-def _combine(values: Tensor, block: Tensor) -> Tensor:
-    if _halves(block, values.shape[1]):
-        return (values.reshape(2, 1, -1) @ block[0].unflatten(0, (2, -1))).sum(0, keepdim=True)
-    return values @ block
-
-
-def _symmetric_product(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right``, which is symmetric. A wide one skips most of its upper triangle."""
-    d = right.shape[-1]
-    if d < 2 * _PANEL:
-        return left @ right
-    total = left.new_zeros(len(left), d, d)
-    for start in range(0, d, _PANEL):
-        stop = start + _PANEL
-        total[:, start:stop, :stop] = left[:, start:stop] @ right[..., :stop]
-        total[:, :start, start:stop] = total[:, start:stop, :start].mT
-    return total
-
-
-def _gram(block: Tensor, weights: Tensor, ones: bool) -> Tensor:
-    if len(block) > (step := _problems_per_block(block)):
-        parts = zip(block.split(step), weights.split(step), strict=True)
-        return torch.cat([_gram(*part, ones) for part in parts])
-    weighted = block.mT * weights
-    matrix = _symmetric_product(weighted, block)
-    if not ones:
-        return matrix
-    sums = torch.cat([weighted.sum(-1), weights.sum(-1)], -1)
-    return torch.cat([torch.cat([matrix, sums[:, :-1, None]], 2), sums[:, None]], 1)
-
-
-def _squared_images(block: Tensor, matrix: Tensor) -> Tensor:
-    """``matrix`` may have a last column for an intercept that ``block`` lacks."""
-    if len(block) > (step := _problems_per_block(block)):
-        parts = zip(block.split(step), matrix.split(step), strict=True)
-        return torch.cat([_squared_images(*part) for part in parts])
-    image = matrix[..., : block.shape[-1]] @ block.mT
-    image = image.add_(matrix[..., -1:]) if matrix.shape[-1] > block.shape[-1] else image
-    return image.square_().sum(1, keepdim=True)

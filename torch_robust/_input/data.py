@@ -13,8 +13,9 @@ from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from .._core.batch import Layout, layout_of
+from .._core.blas import block_size
 from .._core.compressed import Compressed
-from .._core.rows import Stream, block_size
+from .._core.rows import Stream
 from .._core.shards import Shards
 from .convert import as_tensor, column_names, device_of, exact_dtype, result_dtype, warn_of_frames
 from .loaders import in_dataset_order, start_reading

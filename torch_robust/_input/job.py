@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._core.rows import block_size
+from .._core.blas import block_size
 from .._core.shards import Shards
 from .coding import Coding
 from .data import Data

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from .._core import native
+from .._core.blas import block_size
 from .._core.moments import MAD_TO_SD, median_and_reach
 from .._core.problem import Problem
-from .._core.rows import block_size
 from .._core.select import quantile
 
 _FAR = 1e3  # usual distances; a row this far out in a column would swamp a Gram matrix

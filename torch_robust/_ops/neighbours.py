@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from .._core import loop, native
+from .._core.blas import block_size
 from .._core.moments import shares_of
-from .._core.rows import block_size
 
 _PART_ROWS = 256  # that one thread takes at a time, of a single problem
 

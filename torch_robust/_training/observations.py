@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.blas import block_size
 from .._core.numeric import full_precision
-from .._core.rows import block_size
 from .._core.shards import Shards
 from .._judges.network.sample import narrowed
 from .summaries import Form, aligned, guess_form, summarize

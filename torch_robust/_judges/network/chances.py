@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.rows import block_size
+from ..._core.blas import block_size
 
 _KEPT = 16  # classes
 

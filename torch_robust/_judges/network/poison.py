@@ -13,10 +13,10 @@ from ..._core.vectors import Vectors
 from ..._ops.columns import columns_of
 from ...functional._cov_filter import QuotaFilter
 from ..poison.backdoor import find_triggers
-from ..poison.classes import Classes, standard_of
+from ..poison.classes import Classes
 from ..poison.labels import poisoned_labels
 from .chances import rows_per_block
-from .sample import subsample
+from .sample import standard_of_rows, subsample
 
 
 def find_poison(z: Tensor, targets: Tensor, weights: Tensor, classes: int, groups: bool) -> Tensor:
@@ -25,7 +25,7 @@ def find_poison(z: Tensor, targets: Tensor, weights: Tensor, classes: int, group
     The features are standardised in place, as a copy would double the tracker's memory.
     """
     index = subsample(weights, classes)
-    standard = standard_of(z[None, index], weights[None, index])
+    standard = standard_of_rows(z[index])
     z = z.sub_(standard.centre[0]).div_(standard.scale[0])
     poison = weights < 0
     if groups:

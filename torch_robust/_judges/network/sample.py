@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.batch import pose
 from ..._core.linalg import factorize
 from ..._core.numeric import signs, uniform
-from ..poison.classes import standard_of
+from ..poison.classes import Standard, standard_of
 
 MOST_FEATURES = 256  # so a row takes 1 kB
 _ROWS, _ROWS_PER_CLASS = 4000, 12  # of a subsample
@@ -52,12 +53,16 @@ def subsample(weights: Tensor, classes: int = 0) -> Tensor:
     return (uniform((len(weights),), 0, weights) - weights).argsort(stable=True)[:count]
 
 
+def standard_of_rows(x: Tensor) -> Standard:
+    return standard_of(pose(x, x[:, 0], None, 0.0, False)[0])
+
+
 def leading_components(features: Tensor, index: Tensor, count: int) -> Tensor:
     """The rows' coordinates near the top principal axes of the standardised rows at ``index``."""
     if features.shape[1] <= count:
         return features
     seen = features[None, index]
-    standard = standard_of(seen, torch.ones_like(seen[..., 0]))
+    standard = standard_of_rows(seen[0])
     z = seen.sub_(standard.centre).div_(standard.scale)
     lengths = torch.linalg.vector_norm(z, dim=-1, keepdim=True)
     z = z.div_(lengths.clamp_min_(z.shape[-1] ** 0.5))  # so that no far row has an axis of its own

@@ -184,8 +184,7 @@ def _is_beyond(projections: Tensor, triggers: Triggers, labels: Tensor) -> Tenso
 def find_backdoors(problem: Problem, sample: Problem, trusted: Tensor, k: int) -> Poison | None:
     """Search ``problem`` through the ``trusted`` rows of a sample. Ordinary wrong labels would
     blur the classes, and those that go from one class to another would look like a trigger."""
-    x, labels = sample.rows.operand()[..., : sample.d], labels_of(sample, k)
-    classes, standard = standardized_classes(x, labels, sample.weights, k)
+    (classes, standard), labels = standardized_classes(sample, k), labels_of(sample, k)
     affine = problem.rows if problem.bias else replace(problem.rows, ones=True)
     poison = none = Poison(sample.weights < 0, problem.weights < 0)
     for _ in range(_MOST_TRIGGERS):

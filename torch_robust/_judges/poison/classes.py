@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from ..._core.linalg import Factor, factorize
-from ..._core.moments import median_and_spread, without_dead_columns
 from ..._core.numeric import positive, unit
+from ..._core.problem import Problem
 from ..._core.rows import Rows
-from ..._core.select import draw, quantile, spread_levels
-from ..labels.noise import one_hot
-
-_MEDIAN_ROWS = 127
+from ..._ops.columns import columns_of
+from ..labels.noise import labels_of, one_hot
+from ..labels.sketch import scales_of
 
 
 @dataclass(frozen=True)
@@ -31,35 +30,10 @@ class Standard:
         return torch.cat([linear, -(linear * self.centre).sum(-1, keepdim=True)], -1)
 
 
-def _offsets(values: Tensor, weights: Tensor) -> Tensor:
-    """Each row's squared distance from the median of ``(B, q, n)`` values, in robust units."""
-    seen, shares = values, weights[:, None]
-    if values.shape[-1] > _MEDIAN_ROWS:
-        index, _ = draw(weights, spread_levels(_MEDIAN_ROWS, 0, weights))
-        seen = values.gather(-1, index[:, None].expand(-1, values.shape[1], -1))
-        shares = torch.ones_like(seen[:, :1])
-    centre, spread = median_and_spread(seen, shares)
-    inverse = (1 / spread).nan_to_num(0, 0)[..., None]
-    return (values - centre[..., None]).mul_(inverse).square_().sum(1)
-
-
-def standard_of(x: Tensor, weights: Tensor) -> Standard:
-    """Centre and scale of ``(B, n, d)`` features, from the rows that are not wildly far out.
-
-    The scale is the standard deviation for a Gaussian column. For a rarely active one it is
-    nearer the size of its values, so that they are not blown up.
-    """
-    for distance in (Rows(x, x.dtype).squares(), _offsets(x.mT, weights)):
-        typical = quantile(distance, weights * (distance > 0), 0.5)[:, None]
-        weights = weights * (distance <= 400 * typical)
-    share = (weights / positive(weights.sum(-1, keepdim=True)))[:, None]
-    centre = share @ x
-    squares = (x - centre).mul_(weights.sign()[..., None]).square_()
-    variance = share @ squares
-    kurtosis = share @ squares.div_(positive(variance)).square_()
-    varies = variance > (8 * torch.finfo(x.dtype).eps * centre).square()
-    variance = without_dead_columns(variance * varies * (kurtosis / 3).clamp_min(1))
-    return Standard(centre, variance.sqrt().masked_fill(~varies, torch.inf))
+def standard_of(sample: Problem) -> Standard:
+    """The sketch's means and scales, from the rows that are not wildly far out."""
+    columns = columns_of(sample)
+    return Standard(*scales_of(sample.with_weights(sample.weights * columns.near), columns))
 
 
 @dataclass(frozen=True)
@@ -111,15 +85,14 @@ class Classes:
         return replace(self, weights=weights)
 
 
-def standardized_classes(
-    x: Tensor, labels: Tensor, weights: Tensor, k: int
-) -> tuple[Classes, Standard]:
+def standardized_classes(sample: Problem, k: int) -> tuple[Classes, Standard]:
     """Standardised rows about the middle of the classes. A dominant class would otherwise sit on
     the origin, and have no direction."""
-    standard = standard_of(x, weights)
-    classes = Classes((x - standard.centre).div_(standard.scale), labels, weights, k)
-    members = classes.members(weights)
+    x, standard = sample.rows.operand()[..., : sample.d], standard_of(sample)
+    z = (x - standard.centre).div_(standard.scale)
+    classes = Classes(z, labels_of(sample, k), sample.weights, k)
+    members = classes.members(sample.weights)
     votes = members.sum(-1).clamp_max(20)[:, None]
     middle = votes / votes.sum(-1, keepdim=True) @ classes.means(members)
-    centre = standard.centre + middle * standard.scale.nan_to_num(posinf=0)
+    centre = standard.centre + middle * standard.scale
     return replace(classes, z=classes.z.sub_(middle)), replace(standard, centre=centre)

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._core.blas import block_size
 from ..._core.moments import weighted_mean
 from ..._core.problem import Problem
-from ..._core.rows import block_size
 from ..._core.select import quantile, quantiles
 from ..._input.screen import Units
 from ..._ops.mixture import Observations
