@@ -19,6 +19,7 @@ SUITES = (
     "poison",
     "speed",
     "labels",
+    "sparse",
     "regression",
     "features",
     "probes",

@@ -1,5 +1,7 @@
 """Two classes with thousands of columns, fitted from products with the rows alone."""
 
+from functools import partial
+
 import pytest
 import torch
 from planted import Largest, f1, rand, randn
@@ -58,14 +60,16 @@ def test_poisoned_documents(loss):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-def test_a_batch_and_a_stream_agree_with_one_problem(loss):
+@pytest.mark.parametrize("l2", ["auto", 1e-5])
+def test_a_batch_and_a_stream_agree_with_one_problem(loss, l2):
     x, y = words(120)
-    x = x.double()
-    alone = tr.fit(x, y, loss).predict(x)
-    batch = tr.fit(torch.stack([x, x.flip(0)]), torch.stack([y, y.flip(0)]), loss)
-    stream = tr.fit(list(zip(x.split(50), y.split(50), strict=True)), loss=loss, progress=False)
+    x, fitted = x.double(), partial(tr.fit, loss=loss, l2=l2, progress=False)
+    alone = fitted(x, y).predict(x)
+    batch = fitted(torch.stack([x, x.flip(0)]), torch.stack([y, y.flip(0)]))
+    stream = fitted(list(zip(x.split(50), y.split(50), strict=True)))
+    # An automatic penalty's fit stops at 1e-4 nats a row, which leaves a margin of 20 loose.
     for other in (*batch.predict(x), stream.predict(x)):
-        assert_close(other, alone, rtol=0.02, atol=0.05)  # separable, so margins reach 20
+        assert_close(other, alone, rtol=0.02 * (l2 == "auto"), atol=0.05)
 
 
 @pytest.mark.parametrize("ones", [False, True])
