@@ -71,6 +71,12 @@ def probed(x, y):
     return tr.fit_probe(model, "0", DataLoader(TensorDataset(x, y), 500), progress=False).scores
 
 
+def reviewed(x, y, loss):
+    """Every tenth row's answer is the next row's target."""
+    checked = y.roll(-1).masked_fill(torch.arange(len(y), device=y.device) % 10 > 0, -100)
+    return tr.fit(x, y, loss, checked=checked).coef
+
+
 def measured(x, y):
     with torch.device("cpu"):  # like any module, a metric is built on the default device
         metrics = (tr.metrics.TrimmedError(), tr.metrics.EstimatedContamination())
@@ -89,6 +95,9 @@ ENTRY_POINTS = {
     "fast regression": lambda x, y: functional.fast_regression(x, y, 0.2, radius=2, **KNOWN).coef,
     "series": lambda x, y: tr.fit_ar(y.flip(0)).forecast(2),
     "probe": probed,
+    "picks": lambda x, y: tr.fit(x, y, contamination=0).to_check(3).float(),
+    "checked values": lambda x, y: reviewed(x, y, "squared"),
+    "checked labels": lambda x, y: reviewed(x, (x[:, 0] + x[:, 1].sin() > 0).long(), "logistic"),
     "tracker": tracked,
     "label tracker": lambda x, y: tracked(x, (y > 0).long()),
     "metrics": measured,

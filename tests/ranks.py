@@ -8,6 +8,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from planted import LOSSES, METHODS, classes, f1, for_loss, regression
+from test_checks import faulty_rule, group_of
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
@@ -145,6 +146,20 @@ def metrics():
         shared.update(mine(x @ truth, 40), mine(y, 40))
         alone.update(x @ truth, y)
         assert_close(shared.compute(), alone.compute())
+
+
+def checks():
+    """Each rank has some of the answers, or the first has none."""
+    values = group_of("mode")[:2]
+    for x, y, true, loss in ((*faulty_rule(600), "cross_entropy"), (*values, values[1], "squared")):
+        for start in (0, 300):
+            checked = torch.full_like(y, -100)
+            checked[start::12] = true[start::12]
+            expected = tr.fit(x, y, loss, checked=checked)
+            own = mine(checked, 250) if dist.get_rank() or not start else None
+            fit = tr.fit(mine(x, 250), mine(y, 250), loss, checked=own, group=dist.group.WORLD)
+            assert_close(fit.coef, expected.coef, rtol=0, atol=0.03)
+            assert fit.to_check(5).max() < len(fit.scores)
 
 
 def callbacks():

@@ -8,7 +8,7 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    "checks", ["fits", "labels devices", "errors probes metrics optimizers callbacks"]
+    "checks", ["fits checks", "labels devices", "errors probes metrics optimizers callbacks"]
 )
 def test_two_ranks_on_loopback(checks):
     with socket.socket() as free:

@@ -16,8 +16,8 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
 import torch_robust as tr
-from torch_robust import _fit
 from torch_robust._input import job
+from torch_robust._judges import stages
 
 CLASSIFYING = ["logistic", "hinge", "cross_entropy"]
 X, Y, TRUTH, BAD = classes(300, 4, 3, share=0.1, gap=8.0)
@@ -58,8 +58,8 @@ def test_the_columns_count_the_classes_in_each_problem_of_a_batch():
 
 
 def test_soft_labels_reach_the_solver(monkeypatch):
-    seen, solve = [], _fit.solve
-    monkeypatch.setattr(_fit, "solve", lambda s, *rest: seen.append(s) or solve(s, *rest))
+    seen, solve = [], stages.solve
+    monkeypatch.setattr(stages, "solve", lambda s, *rest: seen.append(s) or solve(s, *rest))
     soft = 0.7 * HOT + 0.1
     soft[-1], soft[-2, 0], soft[-3, 1] = -100, torch.nan, 1e30
     before = soft.clone()
@@ -573,8 +573,8 @@ def test_a_fit_of_pairs_refers_to_the_callers_data():
 
 def test_a_stray_label_adds_one_class_to_the_fit(monkeypatch, tmp_path):
     expected = tr.fit(X, Y.index_fill(0, torch.tensor(299), 3), "cross_entropy")
-    seen, solve, numbers = [], _fit.solve, torch.tensor([0, 1, 2, 9999])
-    monkeypatch.setattr(_fit, "solve", lambda s, o, v: seen.append(o.classes) or solve(s, o, v))
+    seen, solve, numbers = [], stages.solve, torch.tensor([0, 1, 2, 9999])
+    monkeypatch.setattr(stages, "solve", lambda s, o, v: seen.append(o.classes) or solve(s, o, v))
     y = Y.index_fill(0, torch.tensor(299), 9999)
     fit = tr.fit(X, y, "cross_entropy")
     assert fit.coef.shape == fit.plain.coef.shape == (10_000, 4) and seen == [4, 4]

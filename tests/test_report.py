@@ -13,8 +13,8 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_robust as tr
-from torch_robust import _fit
 from torch_robust._core.numeric import full_precision
+from torch_robust._judges import stages
 
 GROUP = "with their own place in the features"
 
@@ -111,8 +111,8 @@ def test_outliers_that_a_judge_calls_a_group_are_warned_of(loss, monkeypatch):
     x, y, *_ = for_loss(loss)
     with warnings.catch_warnings(action="error"):
         flagged = int(tr.fit(x, y, loss).outliers.sum())
-    judge = _fit.judge
-    monkeypatch.setattr(_fit, "judge", grouping)
+    judge = stages.judge
+    monkeypatch.setattr(stages, "judge", grouping)
     with pytest.warns(tr.RobustWarning, match=f"^{flagged} rows {GROUP}"):
         tr.fit(x, y, loss)
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,17 +14,21 @@ from tqdm import tqdm
 
 from ._core.loop import cast
 from ._core.numeric import full_precision, seed_from
+from ._input.checks import read_with_checks
 from ._input.checksum import require_unchanged
 from ._input.data import Data, is_streamed, read
 from ._input.job import Job, agree, parts_of, tags_of
-from ._input.labels import read_labels
 from ._input.options import CLASSIFYING, Options, check_generator, check_options
 from ._input.pairs import mirrored, rows_to_mirror
 from ._input.ranks import on_all_ranks, shards_of
 from ._input.screen import Screened, in_precision, screen
 from ._input.tag_lists import RowLists
-from ._judges.stages import judge, solve, start
+from ._judges import stages
+from ._judges.checks.rows import Review
+from ._judges.verdict import Verdict
 from ._results.fit import Fit
+from ._results.given import given_targets, require_same_data
+from ._results.memory import Memory
 from ._results.pairs import unmirrored
 from ._results.report import Report, assemble, report
 from ._results.tags import merge_tags
@@ -44,28 +50,61 @@ def _for_judging(screened: Screened, options: Options, dtype: torch.dtype) -> Sc
     return replace(screened, problem=problem, units=units)
 
 
-def _pipeline(data: Data, job: Job, witness: _Witness) -> Report:
-    """Every loss and method goes through these five stages."""
+def _verdict(screened: Screened, options: Options, dtype: torch.dtype) -> Verdict:
+    judged = _for_judging(screened, options, dtype)
+    proposal = stages.start(judged, options)  # 2. a fit that survives anything
+    verdict = stages.judge(judged, options, proposal)  # 3. each row's chance of being clean
+    return cast(verdict, screened.problem.rows.dtype)
+
+
+def _pipeline(data: Data, job: Job, witness: _Witness, memory: Memory) -> Report:
+    """Every loss and method goes through these five stages.
+
+    The judge sees the targets as they were given. Any checks then revise its verdict.
+    """
     options = job.options
     with torch.no_grad():
-        screened = screen(data, job)  # 1. set unusable rows aside, and standardise
+        screened = screen(data.mended or data, job)  # 1. set unusable rows aside, and standardise
         witness(screened.checksum)
-        judged = _for_judging(screened, options, data.dtype)
-        proposal = start(judged, options)  # 2. a fit that survives anything
-        verdict = judge(judged, options, proposal)  # 3. each row's chance of being clean
-        verdict = cast(verdict, screened.problem.rows.dtype)
-        model = solve(screened, options, verdict)  # 4. the ordinary weighted fit
+        revised = data.mended is not None and options.contamination != 0
+        given = screen(data, job) if revised else screened
+        verdict = memory.verdict(given, partial(_verdict, given, options, data.dtype))
+        if revised and data.checked is not None:
+            verdict = stages.learn(
+                Review(given, screened, data.checked.any(1), data.wrong), options, verdict
+            )
+        model = stages.solve(screened, options, verdict)  # 4. the ordinary weighted fit
     return report(data, job, screened, verdict, model)  # 5. flags, errors and gradients
 
 
-def _fit_part(data: Data, job: Job, witness: _Witness) -> Report:
+def _fit_part(data: Data, job: Job, witness: _Witness, memory: Memory) -> Report:
     """Several tags a row are as many two-class problems on the same features, and pairs that list
     the winner first become two classes when half of them are mirrored."""
+    pipeline = partial(_pipeline, job=job, witness=witness, memory=memory)
     if job.options.loss in CLASSIFYING and data.y.shape[1] > 1:
-        return merge_tags(data, job, [_pipeline(tags, job, witness) for tags in tags_of(data, job)])
+        return merge_tags(data, job, [*map(pipeline, tags_of(data, job))])
     if (rows := rows_to_mirror(data, job)) is not None:
-        return unmirrored(_pipeline(mirrored(data, rows), job, witness), data, rows)
-    return _pipeline(data, job, witness)
+        return unmirrored(pipeline(mirrored(data, rows)), data, rows)
+    return pipeline(data)
+
+
+def _check_start(start: Any, data: Data, loss: str) -> None:
+    if start is None:
+        return
+    if not isinstance(start, Fit):
+        raise TypeError(f"start must be the Fit of an earlier round, not {type(start).__name__}")
+    rows = (
+        start.scores.numel() if start._features is None else math.prod(start._features.x.shape[:2])
+    )
+    theirs, ours = (
+        (start.loss, rows, start.coef.shape[-1]),
+        (loss, math.prod(data.x.shape[:2]), data.x.shape[2]),
+    )
+    if theirs != ours:
+        raise ValueError(
+            "start is a {} fit of {} rows by {} columns, but this is a {} fit of {} by {}; "
+            "pass a fit of the same data, or leave start out".format(*theirs, *ours)
+        )
 
 
 @dataclass(frozen=True)
@@ -85,8 +124,8 @@ class _Plain:
             require_unchanged(data, checksum, next(expected), "plain")
 
         with full_precision(data.y.device), torch.set_grad_enabled(self.with_grad):
-            parts = [_fit_part(part, job, witness) for part in parts_of(data, job)]
-            return assemble(data, job, parts, again=True)
+            parts = [_fit_part(part, job, witness, Memory(job)) for part in parts_of(data, job)]
+            return assemble(data, job, parts, given_targets(data, job), again=True)
 
 
 def fit(
@@ -103,6 +142,8 @@ def fit(
     offset: Any = None,
     var_weight: Any = None,
     num_classes: int | None = None,
+    checked: Any = None,
+    start: Fit | None = None,
     generator: torch.Generator | None = None,
     group: Any = None,
     progress: bool = True,
@@ -139,6 +180,11 @@ def fit(
             exposure for a rate, or trials for a share of successes under the logistic loss.
         num_classes: the number of classes or tags, if the last may have no rows. One without rows
             is not fitted, and gets an intercept of -30.
+        checked: the true targets of the rows that a person has looked at, in any form that ``y``
+            may have, with -100, ``None`` or NaN elsewhere; or a mapping from row to target. Those
+            rows train on them, and the others' verdicts learn from them. See ``docs/review.md``.
+        start: the fit of an earlier round on the same data. It saves the work that does not depend
+            on ``checked``, and never changes the answer.
         generator: seeds the subsamples and starts. Without it the seed is fixed.
         group: a ``torch.distributed`` process group whose ranks each pass their own rows.
         progress: whether streamed data shows a progress bar.
@@ -168,15 +214,21 @@ def fit(
             options = check_options(loss, method, contamination, l2, sparsity, bias, num_classes)
             check_generator(generator)
             given = lists.encode_call(x, y) if loss in CLASSIFYING else (x, y)
-            return options, read(*given, per_row, options, bar, shards)
+            data = read(*given, per_row, options, bar, shards)
+            _check_start(start, data, loss)
+            return options, data
 
         options, data = on_all_ranks(shards, prepare)
-        data, coding = read_labels(data, lists, options, shards)
+        data, coding = read_with_checks(data, checked, lists, options, shards)
         job, data = agree(shards, options, data, coding, seed_from(generator))
+        targets = given_targets(data, job)
+        on_all_ranks(shards, lambda: require_same_data(checked, targets, data.classes))
         checksums: list[Tensor] = []
+        memory = Memory.of(data, job, None if start is None else start._memory)
         with full_precision(data.y.device):
-            parts = [_fit_part(part, job, checksums.append) for part in parts_of(data, job)]
-            result = assemble(data, job, parts)
+            parts = [_fit_part(part, job, checksums.append, memory) for part in parts_of(data, job)]
+            result = assemble(data, job, parts, targets)
+        result._memory = memory
         if options.contamination != 0:
             plain = _Plain(data, job, checksums, torch.is_grad_enabled())
             # Left for later, a call on one rank alone would wait for the others for ever.

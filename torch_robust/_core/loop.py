@@ -34,10 +34,10 @@ class Progress(NamedTuple):
 
 def _each(function: Callable[..., Tensor], *states: Any) -> Any:
     """Apply ``function`` to the matching tensors of nested named tuples."""
-    if states[0] is None:
-        return None
     if isinstance(states[0], Tensor):
         return function(*states)
+    if not isinstance(states[0], tuple):
+        return states[0]
     return type(states[0])(*(_each(function, *parts) for parts in zip(*states, strict=True)))
 
 

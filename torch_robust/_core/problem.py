@@ -195,7 +195,7 @@ class Problem:
         levels = select.spread_levels(self.n, 0, self.y)
         index, mine = select.draw(torch.ones_like(self.weights), levels, self.shards)
         weights = self._collect(self.weights[:, None], index, mine)[:, 0]
-        return replace(self._subset(index, mine), weights=weights, unweighted=self.unweighted)
+        return replace(self.subset(index, mine), weights=weights, unweighted=self.unweighted)
 
     def bare(self) -> Problem:
         """The problem without its columns, to sample its targets with no pass over the features."""
@@ -210,9 +210,10 @@ class Problem:
 
     def at_levels(self, levels: Tensor) -> Problem:
         """The rows at ``levels`` of the cumulative weight, each with weight 1."""
-        return self._subset(*select.draw(self.weights, levels, self.shards))
+        return self.subset(*select.draw(self.weights, levels, self.shards))
 
-    def _subset(self, index: Tensor, mine: Tensor) -> Problem:
+    def subset(self, index: Tensor, mine: Tensor) -> Problem:
+        """The rows at ``(B, m)`` positions, each from the rank that calls it ``mine``."""
         rows, y = self.rows.subset(index, mine), self._collect(self.y, index, mine)
         weights = rows.zeros(rows.n) + 1
         known = self._optional(lambda values: self._collect(values[:, None], index, mine)[:, 0])

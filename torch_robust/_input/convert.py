@@ -22,6 +22,11 @@ def _is_pandas(value: Any) -> bool:
     return all(hasattr(value, name) for name in ("to_numpy", "dtypes", "index"))
 
 
+def row_index(*values: Any) -> Any:
+    """The index of the first pandas object, if there is one."""
+    return next((value.index for value in values if _is_pandas(value)), None)
+
+
 def warn_of_frames(x: Any, others: dict[str, Any], stacklevel: int) -> None:
     """Warn where pandas objects say something that reading them as plain numbers would lose."""
     if _is_pandas(x) and hasattr(x, "columns"):

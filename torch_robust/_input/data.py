@@ -17,7 +17,15 @@ from .._core.blas import block_size
 from .._core.compressed import Compressed
 from .._core.rows import Stream
 from .._core.shards import Shards
-from .convert import as_tensor, column_names, device_of, exact_dtype, result_dtype, warn_of_frames
+from .convert import (
+    as_tensor,
+    column_names,
+    device_of,
+    exact_dtype,
+    result_dtype,
+    row_index,
+    warn_of_frames,
+)
 from .loaders import in_dataset_order, start_reading
 from .options import CLASSIFYING, Options, check_per_row
 from .sparse import as_compressed, as_source, check_sparse, is_sparse
@@ -42,9 +50,12 @@ class Data:
         dtype: of the result.
         precision: the relative rounding error of ``x`` and of ``y``.
         names: of the columns.
+        index: that pandas gave the rows.
         classes: the text that the labels are indices into, if they were text.
         soft: ``(B, classes, n)`` probabilities, if the labels came as any that are not one-hot.
         unlabelled: ``(B, k, n)`` bool, the labels that are stand-ins, if any are.
+        checked: ``(B, k, n)`` bool, the targets that a person has checked, if any are.
+        mended: the same data with that person's answers as its targets.
     """
 
     x: Tensor | Stream | Compressed
@@ -56,17 +67,31 @@ class Data:
     dtype: torch.dtype
     precision: tuple[float, float]
     names: list[str] | None
+    index: Any = None
     classes: list[str] | None = None
     soft: Tensor | None = None
     unlabelled: Tensor | None = None
+    checked: Tensor | None = None
+    mended: Data | None = None
+
+    @property
+    def wrong(self) -> Tensor:
+        """``(B, n)`` bool, the checked rows that came with another target than their true one."""
+        assert self.mended is not None and self.checked is not None
+        differs = self.checked & (self.y != self.mended.y)
+        return (differs if self.unlabelled is None else differs & ~self.unlabelled).any(1)
+
+    def both(self, change: Callable[[Data], Data]) -> Data:
+        """``change`` applied to the data, and to the mended data."""
+        return replace(change(self), mended=self.mended and change(self.mended))
 
     def part(self, problems: slice) -> Data:
         if self.x.shape[0] == 1:
             return self
-        assert isinstance(self.x, Tensor)
-        names = ("x", "y", "weights", "offset", "var_weight", "soft", "unlabelled")
-        fields = {name: getattr(self, name) for name in names}
-        return replace(self, **{k: v[problems] for k, v in fields.items() if v is not None})
+        fields: dict[str, Any] = {
+            k: v[problems] for k, v in vars(self).items() if torch.is_tensor(v)
+        }
+        return replace(self, **fields, mended=self.mended and self.mended.part(problems))
 
 
 def is_loader(x: Any) -> bool:
@@ -224,6 +249,7 @@ def read(
         else result_dtype(x_dtype),
         precision=(_precision(x_dtype), _precision(y_dtype)),
         names=names,
+        index=row_index(*inputs[: 1 if layout.batch else None]),
         classes=vocabulary.names,
     )
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,7 +51,8 @@ def agree(
         raise ValueError("x has no rows on any rank; pass some data")
     classes = len(coding.fitted) if options.loss == "cross_entropy" else None
     if any(weighted) and data.weights is None:
-        data = replace(data, weights=torch.ones_like(data.y[:, 0], dtype=data.dtype))
+        ones = torch.ones_like(data.y[:, 0], dtype=data.dtype)
+        data = data.both(lambda either: replace(either, weights=ones))
     return Job(replace(options, classes=classes), shards, sum(sizes), seeds[0], coding), data
 
 
@@ -67,6 +70,23 @@ def parts_of(data: Data, job: Job) -> list[Data]:
     return [data.part(slice(start, start + step)) for start in range(0, size, step)]
 
 
+def _as_problems(tags: slice, data: Data) -> Data:
+    """Some of the tags, each as a problem."""
+    problems, count, _ = data.y[:, tags].shape
+    shared = {name: getattr(data, name) for name in ("x", "weights", "offset", "var_weight")}
+    fields: dict[str, Any] = {
+        name: value[:, None].expand(problems, count, *value.shape[1:]).flatten(0, 1)
+        for name, value in shared.items()
+        if isinstance(value, Tensor)
+    }
+    for name in ("y", "unlabelled", "checked"):
+        if (value := getattr(data, name)) is not None:
+            fields[name] = value[:, tags].flatten(0, 1)[:, None]
+    if data.unlabelled is not None:
+        fields["weights"] = fields["weights"] * ~fields["unlabelled"][:, 0]
+    return replace(data, **fields)
+
+
 def tags_of(data: Data, job: Job) -> Iterator[Data]:
     """Each tag as a two-class problem, in batches of as many tags as make one piece.
 
@@ -78,15 +98,4 @@ def tags_of(data: Data, job: Job) -> Iterator[Data]:
     if not isinstance(x, Tensor) or job.shards.size > 1:  # another rank's rows may be streamed
         step = 1
     for start in range(0, k, step):
-        tags, count = slice(start, start + step), min(step, k - start)
-        shared = {name: getattr(data, name) for name in ("x", "weights", "offset", "var_weight")}
-        fields = {
-            name: value[:, None].expand(problems, count, *value.shape[1:]).flatten(0, 1)
-            for name, value in shared.items()
-            if isinstance(value, Tensor)
-        }
-        fields["y"] = data.y[:, tags].flatten(0, 1)[:, None]
-        if data.unlabelled is not None:
-            fields["unlabelled"] = data.unlabelled[:, tags].flatten(0, 1)[:, None]
-            fields["weights"] = fields["weights"] * ~fields["unlabelled"][:, 0]
-        yield replace(data, **fields)  # type: ignore[arg-type]
+        yield data.both(partial(_as_problems, slice(start, start + step)))

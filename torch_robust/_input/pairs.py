@@ -77,6 +77,7 @@ def mirrored(data: Data, rows: Tensor) -> Data:
     labels = ((y > 0) ^ rows[:, None]).to(y.dtype)
     return replace(
         data,
+        mended=data.mended and mirrored(data.mended, rows),
         x=_times_signs(data.x, signs),
         y=torch.where(y.abs() < ABSURD, labels, y),
         offset=None if data.offset is None else data.offset * signs,

@@ -135,6 +135,9 @@ class RowLists:
     def rows(self) -> list[_Row]:
         return [*self._numbers]
 
+    def number(self, row: Any) -> int:
+        return self._numbers.setdefault(_as_row(row), len(self._numbers))
+
     def encode(self, x: Any, y: Any) -> Any:
         """A number for each list, if ``y`` has one for each row; otherwise ``y`` itself.
 
@@ -148,9 +151,8 @@ class RowLists:
             as_given = x is not None and not _runs_over_rows((*shape, len(rows[0])), x)
             if as_given or (isinstance(y, list | tuple) and _is_matrix_row(rows[0])):
                 return y
-        known = self._numbers
         try:
-            numbers = np.reshape([known.setdefault(_as_row(r), len(known)) for r in rows], shape)
+            numbers = np.reshape([self.number(row) for row in rows], shape)
         except TypeError as error:
             raise TypeError(f"y has lists of neither numbers nor text ({error})") from None
         return type(y)(numbers, index=y.index) if hasattr(y, "iloc") else numbers

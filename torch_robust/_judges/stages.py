@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,10 +11,13 @@ from .._core.problem import Problem
 from .._input.options import CLASSIFYING, TRIMMING, Options
 from .._input.screen import Screened
 from .._solvers.classifier import fit_classifier
-from .._solvers.plain import Model, fit_plain
+from .._solvers.plain import Model, fit_plain, minimise, uses_row_space
 from ..functional._solution import Estimate
 from ..functional._torrent_hd import expand
 from . import filtered, trimming
+from .checks.labels import learn_labels
+from .checks.rows import Review
+from .checks.values import learn_values
 from .labels import proposal as labels
 from .labels.judge import judge_labels, unjudged
 from .values import proposal
@@ -99,6 +103,27 @@ def judge(screened: Screened, options: Options, start: Start) -> Verdict:
     return verdict._replace(
         support=start.support, n_iter=start.estimate.n_iter, converged=converged
     )
+
+
+def learn(review: Review, options: Options, verdict: Verdict) -> Verdict:
+    """The verdict on the mended data, from that on the given data."""
+    if verdict.lesson is not None:
+        return learn_labels(review, options, verdict)
+    problem, first = (
+        review.mended.problem,
+        solve(review.mended, options, verdict._replace(theta=None)),
+    )
+
+    def refit(weights: torch.Tensor) -> torch.Tensor:
+        """The votes need several rough fits, and one choice of the penalty serves them all."""
+        if options.sparsity is not None or uses_row_space(problem, options):
+            return solve(
+                review.mended, options, verdict._replace(weights=weights, theta=None)
+            ).theta
+        weighted = replace(problem.with_weights(problem.exposed(weights)), l2=first.l2)
+        return minimise(weighted, options.loss, first.theta, rough=True)[0]
+
+    return learn_values(review, options, verdict, refit)
 
 
 def solve(screened: Screened, options: Options, verdict: Verdict) -> Model:

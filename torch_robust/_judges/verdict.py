@@ -2,11 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
 
+from .._core.problem import Problem
 from .._solvers.classifier import Lesson
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the judge of labels knew of each row without its label. Checks are weighed against it.
+
+    Attributes:
+        logits: ``(B, k, n)`` of the softmax.
+        local: ``(B, 0 to 2, k, n)`` scores of the neighbours and the prototypes.
+        belief: ``(B,)``, the degree to which the judge found noise.
+        project: maps a problem to its sketch.
+        mean: ``(B, 1, q)`` of the sketch's columns.
+        scale: the same for their scales.
+    """
+
+    logits: Tensor
+    local: Tensor
+    belief: Tensor
+    project: Callable[[Problem], Problem]
+    mean: Tensor
+    scale: Tensor
 
 
 class Verdict(NamedTuple):
@@ -30,6 +54,8 @@ class Verdict(NamedTuple):
         labels: ``(B, n)`` most probable true classes.
         lesson: the soft labels to train on, and the penalty that suits them.
         grouped: ``(B,)`` bool, whether the outliers may well be a real group.
+        evidence: of the judge of labels.
+        settled: ``(B, n)`` bool, the rows whose flags are borne out by checked rows like them.
     """
 
     weights: Tensor
@@ -47,6 +73,8 @@ class Verdict(NamedTuple):
     labels: Tensor | None = None
     lesson: Lesson | None = None
     grouped: Tensor | None = None
+    evidence: Evidence | None = None
+    settled: Tensor | None = None
 
 
 def all_clean(weights: Tensor) -> Verdict:

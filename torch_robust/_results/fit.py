@@ -11,9 +11,13 @@ from torch import Tensor
 
 from .._core.numeric import full_precision
 from .._input.convert import as_tensor, column_names
-from .._input.options import check_offset
+from .._input.options import check_count, check_offset
 from .._input.sparse import is_sparse, sparse_linear
+from .._input.text import UNLABELLED
+from .frame import frame_of, stored_index
 from .inference import TOO_WIDE, critical_value, why_invalid
+from .memory import Memory
+from .picks import Features, features_from, rows_to_check
 from .state import check_stamp, stamp
 from .summary import findings, summarize
 
@@ -29,7 +33,7 @@ class Fit:
     Attributes:
         coef: ``(..., d)`` or ``(..., k, d)``.
         intercept: ``(...)`` or ``(..., k)``; zero without a bias.
-        outliers: ``(..., n)`` bool, the rows judged corrupt.
+        outliers: ``(..., n)`` bool, the rows judged corrupt, and the checked ones that were wrong.
         poison: ``(..., n)`` bool, the outliers that were found by their features.
         scores: ``(..., n)``, higher is more suspect: the residual in standard deviations, or for
             classes the log-odds that the row is corrupt. Unusable rows score infinity, and
@@ -76,6 +80,17 @@ class Fit:
     _errors: Tensor | Callable[[], Tensor] | None = field(default=None)
     _plain: Fit | Callable[[], Fit] | None = field(default=None)
     _is_plain: bool = field(default=False)
+    _given: Tensor | None = None  # the targets; formats 1 to 3 did not store them
+    _checked: Tensor | None = None
+    _offset: Tensor | None = None
+    _index: Any = None
+    _features: Features | None = None
+    _memory: Memory | None = None
+
+    @property
+    def checked(self) -> Tensor:
+        """``(..., n)`` bool, the rows whose true targets were given as ``checked``."""
+        return torch.zeros_like(self.outliers) if self._checked is None else self._checked
 
     @property
     def plain(self) -> Fit:
@@ -109,9 +124,7 @@ class Fit:
         be one sparse matrix, whether or not the fitted one was.
         ``offset`` is a number or ``(..., m)``; without it, rates are per unit of exposure.
         """
-        names = column_names(x)
-        if names and self.feature_names and names != self.feature_names:
-            raise ValueError(f"x has columns {names}, but the fit has {self.feature_names}")
+        self._check_names(x)
         coef, intercept = self.coef, self.intercept
         rows = x if is_sparse(x) else as_tensor("x", x, coef.device)
         if tuple(rows.shape[-1:]) != coef.shape[-1:]:
@@ -129,10 +142,10 @@ class Fit:
                 values = rows.to(dtype) @ coef.to(dtype).mT
         values = values + (intercept if rows.ndim == 1 else intercept[..., None, :])
         if offset is not None:
-            values = values + self._offset(offset, values)[..., None]
+            values = values + self._offset_like(offset, values)[..., None]
         return values if outputs else values[..., 0]
 
-    def _offset(self, offset: Any, values: Tensor) -> Tensor:
+    def _offset_like(self, offset: Any, values: Tensor) -> Tensor:
         check_offset(self.loss)
         known = as_tensor("offset", offset, values.device).to(values.dtype)
         try:
@@ -184,6 +197,54 @@ class Fit:
         reach = self.stderr * factor[(...,) + (None,) * (self.coef.ndim - factor.ndim)]
         return torch.stack([self.coef - reach, self.coef + reach], -1)
 
+    def to_check(self, k: int, x: Any = None) -> Tensor:
+        """The ``(..., k)`` positions of the rows that are most worth a person's time, best first.
+
+        They are the rows whose true targets would say most about the others, and not the likeliest
+        wrong ones. None was checked before. There are fewer than ``k`` if no more rows are left
+        that took part in the fit. A probe of several positions a sample gives each row's
+        coordinates, as ``(k, dimensions)``.
+
+        Args:
+            k: how many.
+            x: the features that were fitted. Only a fit that was loaded or copied needs them.
+
+        Example:
+            >>> from torch_robust import fit
+            >>> x = torch.linspace(0, 1, 200)[:, None]
+            >>> y = 30 * x[:, 0] + (37 * torch.arange(200.0)).sin()
+            >>> y[::5] -= 20  # every fifth day is a holiday
+            >>> first = fit(x, y)
+            >>> checked = {row: y[row] for row in first.to_check(10).tolist()}  # all are right
+            >>> first.outliers.sum(), fit(x, y, checked=checked).outliers.sum()
+            (tensor(40), tensor(0))
+        """
+        count, given = check_count("k", k, 0), self._targets("to_check")
+        if x is not None:
+            self._check_names(x)
+        features = self._features if x is None else features_from(x, self)
+        if features is None:
+            raise ValueError(
+                "this fit was loaded or copied without its data; pass the features that were "
+                "fitted, as to_check(k, x)"
+            )
+        with torch.no_grad(), full_precision(self.coef.device):
+            return rows_to_check(self, given, features, count)
+
+    def to_frame(self) -> Any:
+        """A pandas frame with one row for each fitted row, on the index that ``x`` or ``y`` had.
+
+        Its columns are ``given``, for classes ``suggested``, and ``score``, ``outlier``, ``weight``
+        and ``checked``. Labels appear by name, and tags as tuples. The flagged rows of the frame
+        that was fitted are ``frame[fit.to_frame().outlier]``.
+        """
+        targets = {"given": (given := self._targets("to_frame"))}
+        if self.suggested_labels is not None and not given.is_floating_point():
+            left_out = self.suggested_labels.eq(-1) & given.eq(UNLABELLED)  # by a probe's loader
+            targets["suggested"] = self.suggested_labels.masked_fill(left_out, UNLABELLED)
+        verdicts = {"score": self.scores, "outlier": self.outliers, "weight": self.weights}
+        return frame_of(targets, verdicts | {"checked": self.checked}, self.classes, self._index)
+
     def summary(self) -> str:
         """A readable report: what was found, and the coefficients with their intervals."""
         reason = self._why_no_errors()
@@ -197,6 +258,7 @@ class Fit:
         values = {name.lstrip("_"): getattr(self, name) for name in _STORED}
         if self._numbers is None:
             del values["numbers"]
+        values["index"] = stored_index(self._index)
         return stamp("Fit") | {
             name: value.detach().clone() if isinstance(value, Tensor) else value
             for name, value in values.items()
@@ -209,19 +271,36 @@ class Fit:
         if state["version"] == 1:  # it recorded neither the kind of outlier nor the distance
             unknown = {"poison": state["outliers"] & False, "distance": state["scale"] * torch.nan}
             state = {**state, **unknown}
-        state = {"classes": None, "numbers": None, **state}
+        state = {
+            **dict.fromkeys(("classes", "numbers", "given", "checked", "offset", "index")),
+            **state,
+        }
         return cls(**{name: state[name.lstrip("_")] for name in _STORED})
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle or a copy does not take the data along for the sake of :attr:`plain` alone."""
+        """A pickle or a copy takes the data along only for standard errors that are still due."""
         only_reason = callable(self._plain) and not callable(self._errors)
-        return vars(self) | ({"_plain": None} if only_reason else {})
+        without = {"_features": None, "_memory": None} | ({"_plain": None} if only_reason else {})
+        return vars(self) | without
 
     def __repr__(self) -> str:
         return (
             f"Fit(loss={self.loss!r}, method={self.method!r}, coef={tuple(self.coef.shape)}, "
             f"outliers={int(self.outliers.sum())} of {self.outliers.numel()})"
         )
+
+    def _check_names(self, x: Any) -> None:
+        names = column_names(x)
+        if names and self.feature_names and names != self.feature_names:
+            raise ValueError(f"x has columns {names}, but the fit has {self.feature_names}")
+
+    def _targets(self, wanted: str) -> Tensor:
+        if self._given is None:
+            raise ValueError(
+                f"this fit was saved by a release that did not store its targets, which {wanted} "
+                "needs; fit again"
+            )
+        return self._given
 
     def _why_no_errors(self) -> str | None:
         return (why_invalid(self.loss, self.method) or TOO_WIDE) if self._errors is None else None
@@ -234,4 +313,5 @@ class Fit:
         return self._errors
 
 
-_STORED = [part.name for part in fields(Fit) if part.name not in ("_plain", "_is_plain")]
+_OF_THE_CALL = "_plain", "_is_plain", "_features", "_memory"
+_STORED = [part.name for part in fields(Fit) if part.name not in _OF_THE_CALL]

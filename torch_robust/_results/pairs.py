@@ -28,4 +28,4 @@ def unmirrored(report: Report, data: Data, rows: Tensor) -> Report:
     assert isinstance(report.errors, Deferred)
     labels = report.values["suggested_labels"]
     values = report.values | {"suggested_labels": (1 - labels).where(rows, labels)}
-    return Report(values, _Errors(replace(report.errors, data=data), rows))
+    return Report(values, _Errors(replace(report.errors, data=data.mended or data), rows))

@@ -25,19 +25,26 @@ def expanded(values: Tensor, coding: Coding, empty: float | None = None) -> Tens
     return values.index_select(1, coding.places(values.device))
 
 
-def recoded(flat: dict[str, Tensor], coding: Coding) -> dict[str, Tensor]:
-    """The fields of a flat batch that change with the caller's numbering."""
+def renumbered(labels: Tensor, coding: Coding) -> Tensor:
+    """``(B, n)`` classes, or ``(B, n, k)`` tags, in the caller's numbering."""
     if coding.pair is not None:
         negative, positive = coding.pair
-        return {"suggested_labels": negative + (positive - negative) * flat["suggested_labels"]}
+        return negative + (positive - negative) * labels
     if coding.present is None:
+        return labels
+    if labels.ndim == 2:
+        return labels.new_tensor(coding.fitted)[labels]
+    return expanded(labels.mT, coding, 0).mT
+
+
+def recoded(flat: dict[str, Tensor], coding: Coding) -> dict[str, Tensor]:
+    """The fields of a flat batch that change with the caller's numbering."""
+    if coding.pair is None and coding.present is None:
         return {}
     labels = flat["suggested_labels"]
     values = {
+        "suggested_labels": renumbered(labels, coding),
         "coef": expanded(flat["coef"], coding),
         "intercept": expanded(flat["intercept"], coding, _EMPTY_INTERCEPT),
     }
-    if labels.ndim == 2:
-        return values | {"suggested_labels": labels.new_tensor(coding.fitted)[labels]}
-    tags = {"suggested_labels": expanded(labels.mT, coding, 0).mT}
-    return values | tags | {"l2": expanded(flat["l2"], coding)}
+    return values | ({"l2": expanded(flat["l2"], coding)} if labels.ndim > 2 else {})

@@ -17,12 +17,15 @@ from .._input.data import Data
 from .._input.job import Job
 from .._input.options import RobustWarning
 from .._input.screen import Screened
+from .._judges.labels.noise import CERTAIN
+from .._judges.values.weights import bent_scores
 from .._judges.verdict import Verdict
 from .._solvers.plain import Model
 from .comparison import distance, plain_scores
 from .fit import Fit
 from .gradients import attach, is_differentiable
 from .inference import Deferred, Judged, has_errors
+from .picks import Features
 from .recoding import expanded, recoded
 from .summary import in_units
 
@@ -56,6 +59,21 @@ def _for_unlabelled(
     }
 
 
+def _for_checked(
+    values: dict[str, Tensor], checked: Tensor, wrong: Tensor, labels: bool
+) -> dict[str, Tensor]:
+    """A usable checked row is an outlier exactly if its given target was wrong."""
+    scores, cutoff = values["scores"], values["cutoff"]
+    checked = checked & (values["weights"] > 0)
+    certain = (
+        torch.where(wrong, CERTAIN, -CERTAIN) if labels else bent_scores(scores, wrong, cutoff)
+    )
+    return {
+        "outliers": torch.where(checked, wrong, values["outliers"]),
+        "scores": torch.where(checked, certain.to(scores), scores),
+    }
+
+
 def flagged_share(data: Data, outliers: Tensor, job: Job) -> Tensor:
     """``(B,)``, where each row counts for as many as the caller said that it stands for."""
     if data.weights is None and data.var_weight is None:
@@ -85,7 +103,9 @@ def _without_blanks(
     return new | {"scores": values["scores"].masked_fill(screened.unusable, torch.inf)}
 
 
-def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Model) -> Report:
+def report(given: Data, job: Job, screened: Screened, verdict: Verdict, model: Model) -> Report:
+    """If rows were checked, ``screened`` and ``verdict`` are those of the mended data."""
+    data = given.mended or given
     options, shards, theta = job.options, job.shards, model.theta
     if is_differentiable(data, options) and shards.size == 1:
         theta = attach(data, options, screened, model, verdict.outliers)
@@ -124,13 +144,17 @@ def report(data: Data, job: Job, screened: Screened, verdict: Verdict, model: Mo
     group = verdict.poison
     if verdict.grouped is not None:
         group = group | (verdict.outliers & verdict.grouped[:, None])
-    values["grouped"] = shards.sum(group)
+    values["grouped"] = shards.sum(group if verdict.settled is None else group & ~verdict.settled)
     if options.loss not in ("squared", "poisson"):
         values["suggested_labels"] = _labels(screened, verdict, model)
     diverged = ~model.theta.isfinite().flatten(1).all(1)
     # On a CPU it is quicker to ask than to mask, and on a GPU the other way round.
     if not (screened.clean and diverged.is_cpu) or bool(diverged.any()):
         values |= _without_blanks(values, data, screened, screened.hopeless | diverged)
+    if given.checked is not None:
+        values |= _for_checked(
+            values, given.checked.any(1), given.wrong, verdict.lesson is not None
+        )
     values["contamination"] = flagged_share(data, values["outliers"], job)
     if data.unlabelled is not None:
         margins = screened.problem.margins(model.theta)
@@ -152,7 +176,7 @@ class _Errors:
         return self.layout.restore_outputs(expanded(errors, self.coding, torch.inf))
 
 
-def assemble(data: Data, job: Job, parts: list[Report], again: bool = False) -> Fit:
+def assemble(data: Data, job: Job, parts: list[Report], given: Tensor, again: bool = False) -> Fit:
     """The whole batch's result. If the data is fitted ``again``, it was warned of already."""
     options, layout = job.options, data.layout
     flat = {
@@ -180,6 +204,13 @@ def assemble(data: Data, job: Job, parts: list[Report], again: bool = False) -> 
         feature_names=data.names,
         classes=data.classes,
         _numbers=numbers,
+        _given=given,
+        _checked=None if data.checked is None else layout.restore(data.checked.any(1)),
+        _offset=None
+        if data.offset is None
+        else layout.restore(data.offset.to(data.dtype, copy=True)),
+        _index=data.index,
+        _features=Features(data.x),
         _is_plain=options.contamination == 0,
     )
 
@@ -208,5 +239,6 @@ def _warnings(
             f"real ones, contradict the others, and were removed{where}; predictions differ "
             f"from the plain fit's by {'up to ' * batch}"
             f"{in_units(farthest, loss)}. Check fit.outliers: if these rows are real, add a column "
-            "that marks them, or keep all rows with fit.plain or contamination=0"
+            "that marks them, or keep all rows with fit.plain or contamination=0. To settle it, "
+            "look at the rows of fit.to_check(10), and pass their true targets as checked"
         )

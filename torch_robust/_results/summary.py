@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import operator
+import textwrap
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Any
@@ -53,6 +54,33 @@ def _distance(fit: Any, problem: tuple[int, ...]) -> str:
     if distance == 0 or math.isnan(distance):
         return "; this is the plain fit" * (distance == 0)
     return f"; predictions differ from the plain fit's by {in_units(distance, fit.loss)}"
+
+
+def _review(fit: Any, problem: tuple[int, ...]) -> Iterator[str]:
+    checked = fit.checked[problem]
+    if checked.any():
+        wrong = int((checked & fit.outliers[problem]).sum())
+        yield f"{int(checked.sum())} rows were checked, and {wrong} of them had a wrong target"
+
+
+def _advice(fit: Any) -> str | None:
+    """What "nothing" means, if that is what any problem found."""
+    flagged = (fit.outliers & fit.scores.isfinite()).reshape(*fit.scale.shape, -1)
+    nothing = ~flagged.any(-1) & (fit.distance == 0)
+    if not nothing.any():
+        return None
+    labels = fit.suggested_labels is not None
+    unseen = (
+        "the errors of rules and crowds follow the features"
+        if labels
+        else "errors that are small, or that follow the features, blend in"
+    )
+    return (
+        "Finding nothing means that no target stands out from the model. It does not mean that the "
+        f"targets are right: {unseen}, and cannot be told from signal. To find out, have a person "
+        f"look at the rows of fit.to_check({50 if labels else 10}), and fit again with their "
+        "answers as checked=."
+    )
 
 
 def _penalty(l2: Tensor) -> Iterator[str]:
@@ -108,6 +136,7 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
             what = reduce(operator.getitem, problem, found)
             lines.append(f"found {what}{_distance(fit, problem)}")
             lines += [f"flagged rows: {listed(flagged)}"] if flagged.any() else []
+            lines += _review(fit, problem)
             lines += _penalty(fit.l2[problem])
         previous = problem
         lines.append(f"output {index[-1]}" if index != problem else "")
@@ -117,4 +146,6 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
         lines.append(f"... and {more} more problems or outputs")
     if reason:
         lines.append(f"No standard errors: {reason}.")
+    if advice := _advice(fit):
+        lines += ["", *textwrap.wrap(advice, 100)]
     return "\n".join(lines)

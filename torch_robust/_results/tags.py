@@ -36,8 +36,8 @@ def merge_tags(data: Data, job: Job, groups: list[Report]) -> Report:
     }
     scores, weights, outliers = tags["scores"], tags["weights"], tags["outliers"].any(1)
     scores = torch.where(scores.isinf(), scores, scores - tags["cutoff"][..., None]).amax(1)
-    if data.unlabelled is not None:
-        weights = torch.where(data.unlabelled, weights.amax(1, keepdim=True), weights)
+    if (unlabelled := (data.mended or data).unlabelled) is not None:
+        weights = torch.where(unlabelled, weights.amax(1, keepdim=True), weights)
     values = {
         "coef": tags["coef"][:, :, 0],
         "intercept": tags["intercept"][:, :, 0],
@@ -48,7 +48,7 @@ def merge_tags(data: Data, job: Job, groups: list[Report]) -> Report:
         "weights": weights.amin(1),
         "suggested_labels": tags["suggested_labels"].mT,
         "scale": tags["scale"].square().mean(1).sqrt(),
-        "contamination": flagged_share(data, outliers, job),
+        "contamination": flagged_share(data.mended or data, outliers, job),
         "distance": tags["distance"].square().mean(1).sqrt(),
         "l2": tags["l2"],
         "converged": tags["converged"].all(1),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from functools import partial
 from operator import length_hint
@@ -14,12 +14,13 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 from tqdm import tqdm
 
 from .._core.shards import Shards, default_shards
+from .._input.answers import Answers, answers_in
 from .._input.convert import as_tensor
 from .._input.loaders import covered_indices, over_indices, start_reading
 from .._input.options import CLASSIFYING, PER_ROW
 from .._input.ranks import on_all_ranks, shards_of
 from .._input.tag_lists import RowLists
-from .._input.text import Vocabulary
+from .._input.text import UNLABELLED, Vocabulary
 from .._results.fit import Fit
 from .batches import Unpack, call, evaluating, find_head, moved, unpack_batch, unwrapped
 from .head import check_loss, check_writable, fit_head
@@ -48,13 +49,33 @@ def _rows_of(calls: list[Tensor], target: Tensor) -> torch.Size:
     return rows
 
 
+def _earlier_features(start: Any) -> Tensor | None:
+    """The ``(rows, d)`` features of an earlier probe, if it had one row for each sample."""
+    if not isinstance(start, Fit) or start._features is None or start.scores.ndim > 1:
+        return None
+    x, places = start._features
+    return x[0] if isinstance(x, Tensor) and places is not None else None
+
+
+def _begins_with(earlier: Tensor, first: Tensor) -> bool:
+    return earlier.device == first.device and earlier[: len(first)].equal(first)
+
+
 def _collect(
-    model: nn.Module, head: nn.Linear, batches: Iterable[Any], unpack: Unpack, progress: bool
+    model: nn.Module,
+    head: nn.Linear,
+    batches: Iterable[Any],
+    unpack: Unpack,
+    progress: bool,
+    earlier: Tensor | None,
 ) -> _Collected:
-    """One pass over the batches."""
+    """One pass over the batches. If the first gives the ``earlier`` features again, the model has
+    not changed, and is not run on the others."""
     device = next(model.parameters()).device
     calls: list[Tensor] = []
-    features, targets, shapes, vocabulary, lists = [], [], [], Vocabulary(), RowLists()
+    done = 0
+    features: list[Tensor] = []
+    targets, shapes, vocabulary, lists = [], [], Vocabulary(), RowLists()
     total = (
         length_hint(batches)
         if not isinstance(getattr(batches, "dataset", None), IterableDataset)
@@ -67,11 +88,17 @@ def _collect(
         ):
             inputs, target = unpack(batch)
             calls.clear()
-            call(model, moved(inputs, device))
+            if features and earlier is not None and done + len(target) <= len(earlier):
+                calls.append(earlier[done : done + len(target)])
+            else:
+                call(model, moved(inputs, device))
             target = lists.encode(calls[0], target) if calls else target
             target = vocabulary.encode("targets", target).to(head.weight.device)
             shapes.append(_rows_of(calls, target))
             features.append(calls[0].flatten(0, -2).clone())
+            if done == 0 and earlier is not None and not _begins_with(earlier, features[0]):
+                earlier = None
+            done += len(features[-1])
             targets.append(target.flatten(0, len(shapes[-1]) - 1).clone())
     if not features:
         raise ValueError("loader yielded no rows; pass some data")
@@ -114,6 +141,24 @@ def _check_lengths(options: dict[str, Any], size: int) -> None:
             shape = tuple(as_tensor(name, options[name]).shape)
             if shape[:1] != (size,):
                 raise ValueError(f"{name} has shape {shape}, not ({size},); give one per sample")
+    checked = options.get("checked")
+    if isinstance(checked, Sized) and not isinstance(checked, Mapping) and len(checked) != size:
+        raise ValueError(f"checked has {len(checked)} entries, not {size}; give one per sample")
+
+
+def _by_fitted_row(checked: Any, positions: Positions, labels: bool) -> dict[int, Any]:
+    """The answers for the rows that the loader gave on this rank."""
+    rows = {place: row for row, place in enumerate(positions.index.tolist())}
+
+    def moved(values: dict[int, Any]) -> dict[int, Any]:
+        return {rows[place]: value for place, value in values.items() if place in rows}
+
+    answers = moved(answers_in(checked, positions.shape, labels))
+    return (
+        Answers(answers, len(rows), moved(checked.given))
+        if isinstance(checked, Answers)
+        else answers
+    )
 
 
 def _tabulated(result: Fit, positions: Positions, shards: Shards) -> Fit:
@@ -126,7 +171,7 @@ def _tabulated(result: Fit, positions: Positions, shards: Shards) -> Fit:
         left_out = ~drawn if values.ndim == 1 else ~drawn[..., None]
         return whole.masked_fill_(left_out, absent).to(values.dtype)
 
-    labels, plain = result.suggested_labels, result._plain
+    labels, plain, given = result.suggested_labels, result._plain, result._targets("fit_probe")
     if isinstance(plain, Fit):
         plain = _tabulated(plain, positions, shards)
     elif plain is not None:
@@ -139,6 +184,10 @@ def _tabulated(result: Fit, positions: Positions, shards: Shards) -> Fit:
         scores=spread(result.scores, -torch.inf),
         weights=spread(result.weights, 0),
         suggested_labels=None if labels is None else spread(labels, -1),
+        _given=spread(given, torch.nan if given.is_floating_point() else UNLABELLED),
+        _checked=spread(result.checked, 0),
+        _offset=None if result._offset is None else spread(result._offset, 0),
+        _features=result._features and result._features._replace(places=positions.index),
     )
 
 
@@ -184,7 +233,9 @@ def fit_probe(
             has a dataset of its own. In that case each gets the results of its own rows.
         progress: whether to show a progress bar.
         **options: passed to ``fit``; ``sample_weight``, ``offset`` and ``var_weight`` are by
-            dataset index, and may be by position too.
+            dataset index, and may be by position too. ``checked`` is laid out as the results are.
+            With the last probe as ``start``, its features are used again unless the model has
+            changed, so the dataset's inputs must be the same.
 
     Example:
         >>> from torch.utils.data import DataLoader, TensorDataset
@@ -214,7 +265,14 @@ def fit_probe(
             batches = over_indices(loader, indices)
             _check_lengths(options, len(loader.dataset))  # type: ignore[arg-type]
         shown = progress and shards.rank == 0
-        rows = _collect(model, head, batches, unpack or unpack_batch, shown)
+        rows = _collect(
+            model,
+            head,
+            batches,
+            unpack or unpack_batch,
+            shown,
+            _earlier_features(options.get("start")),
+        )
         count = sum(batch[0] for batch in rows.batches)
         if indexed and count != len(indices):
             raise ValueError(
@@ -238,5 +296,8 @@ def fit_probe(
 
     positions = on_all_ranks(shards, place)
     targets, loss = _targets_and_loss(rows, head, loss, options.get("var_weight"), shards)
+    if (checked := options.get("checked")) is not None:
+        by_row = partial(_by_fitted_row, checked, positions, loss in CLASSIFYING)
+        options["checked"] = on_all_ranks(shards, by_row)
     result = fit_head(head, rows.features, targets, loss, group=shards.group, **options)
     return _tabulated(result, positions, sharing)

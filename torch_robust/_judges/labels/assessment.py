@@ -109,7 +109,7 @@ def _has_real_gaps(sample: Problem, dummy: Tensor, k: int) -> Tensor:
 
 def trial_of(proposal: Proposal, k: int, search: Tensor) -> Trial:
     """``search`` says where the penalty is to be chosen."""
-    sample, sketch, columns, dummy, _ = proposal
+    sample, sketch, columns, dummy, *_ = proposal
     vicinity, labels = vicinity_of(sketch, columns, k), labels_of(sample, k)
     targets = one_hot(labels, torch.ones_like(sample.weights), k)
     rows = validation.prepare(sample, vicinity.folds, targets, search)

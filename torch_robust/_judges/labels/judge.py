@@ -25,11 +25,12 @@ from ..._solvers.penalty import has_few_rows
 from ..poison.backdoor import find_backdoors
 from ..poison.funnels import find_funnels
 from ..poison.search import Poison
-from ..verdict import Verdict, all_clean
+from ..verdict import Evidence, Verdict, all_clean
 from . import noise
 from .assessment import Assessment, Trial, assess, bounded, trial_of
 from .noise import labels_of
 from .proposal import Proposal, classes_in, sample_size, sketched
+from .sketch import scales_of
 from .vicinity import vicinity_of
 
 _BELIEVED, _DISBELIEF = 0.45, 5.0  # under that belief, the odds fall as this power of it
@@ -67,7 +68,7 @@ def unjudged(screened: Screened, options: Options) -> Verdict:
     problem, k = screened.problem, classes_in(options)
     size, targets = sample_size(problem, k), given_targets(screened, problem.weights, k)
     if options.l2 is None and bool((search := _needs_search(problem, options)).any()):
-        proposal = sketched(problem, size)[0]
+        proposal = sketched(problem, size)
         chances = _sample_targets(screened, proposal.sample, k)
         lesson = _validated(proposal, chances, search, targets)
     else:
@@ -169,7 +170,7 @@ def _ranks(problem: Problem, logits: Tensor, labels: Tensor) -> Tensor:
     return noise.under_zero(noise.wrong_odds(logits.softmax(1), labels).to(problem.weights))
 
 
-def _flag(
+def flag(
     problem: Problem, odds: Tensor, removed: Tensor, options: Options
 ) -> tuple[Tensor, Tensor]:
     """The rows' final log-odds, and their flags. No class is wiped out."""
@@ -189,6 +190,15 @@ def _flips(found: Assessment) -> Tensor:
     return torch.stack([used, likeliest], 1).flip(-1).diagonal(dim1=-2, dim2=-1)
 
 
+def _evidence(problem: Problem, proposal: Proposal, judged: _Judged, beyond: Tensor) -> Evidence:
+    """Where the sample does not hold every row, there are only the softmax's logits ``beyond``."""
+    logits, local = beyond, beyond[:, None][:, :0]
+    if proposal.sample.n == problem.n:
+        logits, local = problem.local(judged.found.held.logits), problem.local(judged.trial.local)
+    scales = scales_of(proposal.sketch, proposal.columns)
+    return Evidence(logits, local, judged.found.belief, proposal.project, *scales)
+
+
 def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Verdict:
     problem, k = screened.problem, classes_in(options)
     judged = _judge_sample(screened, options, proposal)
@@ -201,7 +211,7 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
     belief = found.belief[:, None]
     odds = (odds + _DISBELIEF * (belief / _BELIEVED).clamp(1e-6, 1).log()).to(problem.weights)
     odds = torch.where(belief > 0, odds, _ranks(problem, ranked, labels))
-    odds, flagged = _flag(problem, odds, removed, options)
+    odds, flagged = flag(problem, odds, removed, options)
 
     # A suspect that a class's minimum or the caller's bound has spared keeps its label whole.
     spared, present = (odds >= 0) & ~flagged, problem.weights * ~(removed & flagged)
@@ -219,4 +229,5 @@ def judge_labels(screened: Screened, options: Options, proposal: Proposal) -> Ve
         flips=_flips(found).to(odds) if k == 2 else None,
         labels=torch.where(flagged, torch.where(removed, guess, others.max(1).indices), labels),
         lesson=_lesson(screened, proposal, judged, targets),
+        evidence=_evidence(problem, proposal, judged, ranked),
     )

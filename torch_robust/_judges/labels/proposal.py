@@ -31,6 +31,7 @@ class Proposal(NamedTuple):
         columns: of the sketch.
         dummy: ``(B, d)``, whether each of the sample's columns is an indicator.
         removed: ``(B, n)`` bool for all rows, those that are remote or poison.
+        project: maps a problem to its sketch.
     """
 
     sample: Problem
@@ -38,6 +39,7 @@ class Proposal(NamedTuple):
     columns: Columns
     dummy: Tensor
     removed: Tensor
+    project: Callable[[Problem], Problem]
 
     def weighted(self, factors: Tensor) -> Proposal:
         sample = self.sample.with_weights(self.sample.weights * factors)
@@ -87,22 +89,22 @@ def _remote(problem: Problem, sample: Problem, columns: Columns | None) -> tuple
     return distance > limit, squares > limit**2 * problem.d
 
 
-def sketched(problem: Problem, size: int) -> tuple[Proposal, Callable[[Problem], Problem]]:
-    """A sample of ``size`` rows without the remote ones, and the map to its sketch."""
+def sketched(problem: Problem, size: int) -> Proposal:
+    """A sample of ``size`` rows without the remote ones, and its sketch."""
     sample = _capped(problem.sample(size))
     columns = None if sample.wide else columns_of(sample)
     remote, removed = _remote(problem, sample, columns)
     sample = by_columns(sample.with_weights(sample.weights * ~remote))
     if columns is not None and sample.d <= COMPONENTS:
-        return Proposal(sample, sample, columns, columns.dummy, removed), lambda rows: rows
+        return Proposal(sample, sample, columns, columns.dummy, removed, lambda rows: rows)
     project = projection(sample, columns)
     dummy = sample.rows.zeros(sample.d).bool() if columns is None else columns.dummy
     sketch = project(sample)
-    return Proposal(sample, sketch, columns_of(sketch), dummy, removed), project
+    return Proposal(sample, sketch, columns_of(sketch), dummy, removed, project)
 
 
 def propose(problem: Problem, options: Options) -> Proposal:
     k = classes_in(options)
-    proposal, project = sketched(problem, sample_size(problem, k))
-    whole = problem if proposal.sample.n == problem.n else project(problem)
+    proposal = sketched(problem, sample_size(problem, k))
+    whole = problem if proposal.sample.n == problem.n else proposal.project(problem)
     return proposal.without(*poisoned_labels(whole, proposal.sketch, proposal.columns, k))

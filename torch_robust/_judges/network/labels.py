@@ -54,7 +54,7 @@ def judge_labels(
         features = leading_components(features, index, max(_COMPONENTS, _COMPONENTS_PER_CLASS * k))
         features = features - features[index].mean(0)
         problem, _ = pose(features[index], seen[0].to(ones), ones[0], 0.0, True)
-        trial = trial_of(sketched(problem, len(index))[0], k, problem.total > 0)
+        trial = trial_of(sketched(problem, len(index)), k, problem.total > 0)
         trial = trial._replace(given=scores.float())
         held, model, belief, *_ = assess(trial, beyond, presumed)
         scores = trial.scores(held)

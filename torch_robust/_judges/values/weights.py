@@ -25,7 +25,7 @@ def _weights(problem: Problem, chance: Tensor) -> Tensor:
     return torch.where(clear[:, None], ~likely, soft) * problem.weights
 
 
-def _scores(z: Tensor, flagged: Tensor, cutoff: Tensor) -> Tensor:
+def bent_scores(z: Tensor, flagged: Tensor, cutoff: Tensor) -> Tensor:
     """Residuals in standard deviations, bent near the cut-off onto the side of their verdict.
 
     The verdict also weighs how heavy the tails are, and where other corrupt targets lie.
@@ -55,7 +55,7 @@ def verdict_from(
         weights=weights,
         outliers=outliers,
         poison=poison & outliers,
-        scores=_scores(z, flagged, cutoff),
+        scores=bent_scores(z, flagged, cutoff),
         cutoff=cutoff,
         retained=(1 - lost / positive(problem.shards.sum(weights))).clamp_min(_LEAST_RETAINED),
     )
