@@ -15,7 +15,7 @@ from .._judges.network.chances import rows_per_block, unpacked
 from .._judges.network.labels import judge_labels
 from .._judges.network.mismatch import judge_agreement
 from .._judges.network.sample import Finding, leading_components, subsample
-from .._judges.network.values import judge_residuals
+from .._judges.network.values import CUTOFF, judge_residuals
 from .summaries import Form
 
 _LEAST_ROWS = 10
@@ -61,9 +61,9 @@ def _judge_values(rows: Rows) -> Finding:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RobustWarning)  # those are about a fit that nobody uses
         result = fit(columns, rows.targets, sample_weight=rows.weights)
-    sizes = positive(result.scores / result.cutoff).log().abs().nan_to_num(0).clamp_min(1e-6)
-    scores = torch.where(result.outliers, sizes, -sizes)
-    return Finding(scores, bool(result.outliers.any()), poison=result.poison)
+    flagged = result.poison | (result.outliers & (result.scores > CUTOFF))
+    sizes = positive(result.scores / CUTOFF).log().abs().nan_to_num(0).clamp_min(1e-6)
+    return Finding(torch.where(flagged, sizes, -sizes), bool(flagged.any()), poison=result.poison)
 
 
 def judge(rows: Rows, presumed: bool) -> Finding:

@@ -12,10 +12,10 @@ from .. import scale
 
 # A network's errors on clean rows have heavier tails than noise, so the cut-off is wider than
 # for a linear fit.
-_CUTOFF = 6.0
+CUTOFF = 6.0
 
 
-def judge_residuals(residuals: Tensor, weights: Tensor, cutoff: float = _CUTOFF) -> Tensor:
+def judge_residuals(residuals: Tensor, weights: Tensor, cutoff: float = CUTOFF) -> Tensor:
     """The log of each row's distance over the cut-off, from ``(n, k)`` residuals alone."""
     values, weights = residuals.T.contiguous()[None], weights[None]
     # Until the wild targets are gone they shift every prediction, so centre on the median.
