@@ -23,7 +23,7 @@ NARROW = 32  # columns; so few are multiplied faster when each is contiguous
 # Kernels beat BLAS at Gram matrices up to this many columns, and at passes with a few vectors over
 # long rows that do not fit in cache.
 _KERNEL_COLUMNS = 1100
-_PASS_VECTORS, _PASS_COLUMNS, _PASS_ELEMENTS = 8, 24, 2**18
+_PASS_VECTORS, _PASS_COLUMNS, _PASS_ELEMENTS = 16, 24, 2**18
 
 
 @dataclass(frozen=True)
