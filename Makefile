@@ -2,12 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 CXX_SOURCES := $(wildcard torch_robust/csrc/*/*.h torch_robust/csrc/*/*.cpp)
 
 # Packages are installed without bytecode, so each process of the tests would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench compare install-check kernels kernels-if-possible sanitize
+.PHONY: demo test test-page lint bench compare install-check kernels kernels-if-possible sanitize
 
 demo: $(VENV)/.with-demo kernels-if-possible
 	$(BIN)/python examples/regression_probe.py
@@ -15,6 +16,13 @@ demo: $(VENV)/.with-demo kernels-if-possible
 
 test: $(VENV)/.with-dev kernels-if-possible
 	$(BIN)/python -m pytest -q -n 2
+
+# The review page, in Debian's Chromium.
+test-page: $(VENV)/.with-dev
+	command -v chromedriver > /dev/null || { $(AS_ROOT) apt-get update -qq \
+	&& $(AS_ROOT) apt-get install -y -qq --no-install-recommends chromium chromium-driver; }
+	$(PIP) selenium
+	$(BIN)/python -m pytest -q tests/in_browser.py
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

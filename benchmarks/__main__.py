@@ -19,6 +19,7 @@ SUITES = (
     "poison",
     "speed",
     "labels",
+    "review",
     "sparse",
     "regression",
     "features",

@@ -10,7 +10,8 @@ from hypothesis import HealthCheck, settings
 import torch_robust as tr
 from torch_robust._core import native
 
-collect_ignore = ["simulated.py", "on_device.py"]  # they need a process of their own
+# The first two need a process of their own, and the last is for `make test-page`.
+collect_ignore = ["simulated.py", "on_device.py", "in_browser.py"]
 matplotlib.use("Agg")
 torch.set_num_threads(1)  # the tests run in parallel processes
 settings.register_profile(

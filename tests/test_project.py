@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parent.parent
 LAYERS = {
     "_core": 0, "_ops": 1, "_input": 2, "_solvers": 3, "functional": 4, "_judges": 5,
     "_results": 6, "_fit": 7, "_series": 7, "_training": 8, "nn": 9, "optim": 9,
-    "lightning": 10, "metrics": 10, "plot": 10,
+    "review": 9, "lightning": 10, "metrics": 10, "plot": 10,
 }  # fmt: skip
 
 
@@ -59,7 +59,7 @@ assert not set({extras!r}.split()) & set(sys.modules)
 
 
 @pytest.mark.parametrize(
-    "module", [tr, tr.functional, tr.nn, tr.optim, tr.lightning, tr.metrics, tr.plot]
+    "module", [tr, tr.functional, tr.nn, tr.optim, tr.review, tr.lightning, tr.metrics, tr.plot]
 )
 def test_the_manual_names_everything_public(module):
     manual = (ROOT / "docs" / "interface.md").read_text()
@@ -67,7 +67,7 @@ def test_the_manual_names_everything_public(module):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/interface.md", "docs/scale.md", "docs/sparse.md"]
+    "page", ["README.md", "docs/interface.md", "docs/scale.md", "docs/sparse.md", "docs/review.md"]
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

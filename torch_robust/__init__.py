@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import functional, nn, optim
+from . import functional, nn, optim, review
 from ._core.native import native_available
 from ._fit import fit
 from ._input.options import RobustWarning
@@ -26,6 +26,7 @@ __all__ = [
     "native_available",
     "nn",
     "optim",
+    "review",
 ]
 
 
