@@ -28,7 +28,7 @@ _STRONGEST, _RATIO, _WEAKEST = 3.0**7, 3.0, 0.02  # the path of precisions
 _MOST_PENALTIES = 20  # a guard only
 _WORTHWHILE = 2e-3  # nats per row, for a weaker penalty
 _LEAST_CHANCE = 1e-6  # so that one hopeless row cannot choose the penalty
-_FLATTER = 3  # times; the likelihood of noisy labels says less of the parameters
+_FLATTER = 3  # times; noisy labels in few rows say less of the parameters than true ones
 _PLENTY, _MANY_PARAMETERS = 8000, 2000  # from so many rows, and of those, one fold is used
 _ALIKE = 1.25  # mean square of the columns' variances over their squared mean
 
@@ -112,7 +112,7 @@ def hold_out(rows: Validation, penalty: Penalty, near: HeldOut | None = None) ->
     sample, k = rows.sample, rows.chances.shape[1]
     ridge = penalty.on(rows.variances, sample.bias)
     theta, doubt = (None, None) if near is None else (near.theta[:, : rows.used * k], near.doubt)
-    tol = ROUGH / (_FLATTER if rows.noisy else 1)
+    tol = ROUGH / (_FLATTER if rows.noisy and sample.n < _PLENTY else 1)
     theta = fit_probes(sample, rows.training(), ridge, rows.moment, theta, tol, doubt).theta
     logits = logits_of(sample, theta, k)
     if rows.used > 1:
