@@ -241,3 +241,35 @@ def test_the_summary_says_what_nothing_means():
     text = " ".join(fit.summary().split())
     assert fit.found == "nothing" and "does not mean" in text and "to_check" in text
     assert "does not mean" not in " ".join(tr.fit(*regression(100, 3)[:2]).summary().split())
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.bool])
+def test_a_filler_that_the_dtype_cannot_hold_is_warned_of(dtype):
+    with pytest.warns(tr.RobustWarning, match="filler"):
+        tr.fit(X, Y, "cross_entropy", checked=CHECKED.to(dtype).where(CHECKED < 0, Y.to(dtype)))
+
+
+def test_fillers_in_an_array_of_text_and_answers_in_another_order():
+    words = np.array(spread(WORDS[TRUE], -100))
+    assert tr.fit(X, WORDS[Y], "cross_entropy", checked=words).checked.sum() == len(ROWS)
+    with pytest.warns(tr.RobustWarning, match="y and checked have different indexes"):
+        tr.fit(X, pd.Series(Y), "cross_entropy", checked=pd.Series(Y)[::-1])
+
+
+def test_answers_that_are_durations_or_were_rounded_in_y_agree():
+    x, y, *_ = regression(150, 3, share=0)
+    times, first = pd.Series(pd.to_timedelta(y.numpy(), unit="s")), dict(enumerate(y[:10]))
+    for given, checked in (
+        (times, times.where(times.index < 10)),
+        (y.half(), first),
+        (y.float().double(), first),
+    ):
+        fit = tr.fit(x, given, checked=checked)
+        assert fit.checked.sum() == 10 and not fit.outliers.any()
+
+
+def test_a_matrix_of_labels_makes_room_for_a_new_one():
+    assert tr.fit(X, ONE_HOT[Y], "cross_entropy", checked={0: 3}).suggested_labels[0] == 3
+    assert tr.fit(X, X[:, :3] > 1, "logistic", checked={0: {3}}).to_frame().suggested[0] == (3,)
+    with pytest.raises(ValueError, match="sum to 1"):
+        tr.fit(X, Y > 0, "logistic", checked={0: [0.9, 0.9]})

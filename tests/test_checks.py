@@ -260,9 +260,7 @@ def test_each_pick_lowers_the_variance_most():
     rows = [0, 1, 2]
     for _ in range(12):
         rows.append(min({*range(40)} - {*rows}, key=lambda row: variance([*rows, row])))
-    assert (
-        picks.most_informative(g, v, known[None], (~known)[None].long(), 12)[0].tolist() == rows[3:]
-    )
+    assert picks.most_informative(g, v, 1 - 2 * known[None].long(), 12)[0].tolist() == rows[3:]
 
 
 def test_the_model_of_the_truth_is_the_posterior_mode():
@@ -279,3 +277,28 @@ def test_the_model_of_the_truth_is_the_posterior_mode():
     found = torch.cat([model.weights.flatten(), model.slopes.flatten()]).numpy()
     assert objective(found) < scipy.optimize.minimize(objective, found * 0).fun + 0.02
     assert held_out < (model.logits(scores, regressors).log_softmax(2) * answers).sum()
+
+
+@pytest.mark.parametrize("answers", [{0: 3}, {0: 1}, {0: 3, 1: 1, 2: 2}])
+def test_one_correction_of_a_label_decides_for_no_other_row(answers):
+    x, _, true, _ = classes(300, 5, 3, share=0, gap=3.0)
+    assert tr.fit(x, true, "cross_entropy", checked=answers).outliers.sum() == 1
+
+
+def test_a_careless_checker_does_not_spoil_clean_labels():
+    x, _, true, _ = classes(1500, 10, 2, share=0, gap=2.0)
+    fit = reviewed(x, true, true ^ (rand(1500, seed=3) < 0.1), "logistic", 25)
+    assert not fit.outliers[~fit.checked].any() and fit.stderr.isfinite().all()
+
+
+def test_corrections_alone_mend_only_their_own_rows():
+    x, y, true, _ = classes(1000, 10, 2, share=0.02, gap=2.0)
+    fit = tr.fit(x, y, "logistic", checked=dict(enumerate(true[:10])))
+    assert not fit.outliers[10:].any() and "corrections alone" in fit.summary()
+
+
+def test_inferred_classes_have_no_standard_errors():
+    fit = reviewed(*faulty_rule(k=2), "logistic", 25)
+    with pytest.raises(ValueError, match="inferred from the checks"):
+        fit.conf_int()
+    assert fit.plain.stderr.isfinite().all() and "No standard errors" in fit.summary()

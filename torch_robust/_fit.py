@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from ._core.loop import cast
 from ._core.numeric import full_precision, seed_from
+from ._core.shards import Shards
 from ._input.checks import read_with_checks
 from ._input.checksum import require_unchanged
 from ._input.data import Data, is_streamed, read
@@ -128,6 +129,33 @@ class _Plain:
             return assemble(data, job, parts, given_targets(data, job), again=True)
 
 
+def fit_data(
+    data: Data,
+    options: Options,
+    shards: Shards,
+    lists: RowLists,
+    checked: Any,
+    start: Fit | None,
+    seed: int,
+) -> Fit:
+    """``fit``, once its arguments are read."""
+    data, coding = read_with_checks(data, checked, lists, options, shards)
+    job, data = agree(shards, options, data, coding, seed)
+    targets = given_targets(data, job)
+    on_all_ranks(shards, lambda: require_same_data(checked, targets, data.classes))
+    checksums: list[Tensor] = []
+    memory = Memory.of(data, job, None if start is None else start._memory)
+    with full_precision(data.y.device):
+        parts = [_fit_part(part, job, checksums.append, memory) for part in parts_of(data, job)]
+        result = assemble(data, job, parts, targets)
+    result._memory = memory
+    if options.contamination != 0:
+        plain = _Plain(data, job, checksums, torch.is_grad_enabled())
+        # Left for later, a call on one rank alone would wait for the others for ever.
+        result._plain = plain() if shards.size > 1 else plain
+    return result
+
+
 def fit(
     x: Any,
     y: Any = None,
@@ -214,23 +242,9 @@ def fit(
             options = check_options(loss, method, contamination, l2, sparsity, bias, num_classes)
             check_generator(generator)
             given = lists.encode_call(x, y) if loss in CLASSIFYING else (x, y)
-            data = read(*given, per_row, options, bar, shards)
+            data = read(*given, per_row, options, bar, shards, checked)
             _check_start(start, data, loss)
             return options, data
 
         options, data = on_all_ranks(shards, prepare)
-        data, coding = read_with_checks(data, checked, lists, options, shards)
-        job, data = agree(shards, options, data, coding, seed_from(generator))
-        targets = given_targets(data, job)
-        on_all_ranks(shards, lambda: require_same_data(checked, targets, data.classes))
-        checksums: list[Tensor] = []
-        memory = Memory.of(data, job, None if start is None else start._memory)
-        with full_precision(data.y.device):
-            parts = [_fit_part(part, job, checksums.append, memory) for part in parts_of(data, job)]
-            result = assemble(data, job, parts, targets)
-        result._memory = memory
-        if options.contamination != 0:
-            plain = _Plain(data, job, checksums, torch.is_grad_enabled())
-            # Left for later, a call on one rank alone would wait for the others for ever.
-            result._plain = plain() if shards.size > 1 else plain
-        return result
+        return fit_data(data, options, shards, lists, checked, start, seed_from(generator))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core.batch import layout_of
+from .convert import as_tensor
 from .text import UNLABELLED, is_missing
 
 _FILLERS = f"{UNLABELLED}, None or NaN"
@@ -115,6 +116,8 @@ def answers_in(checked: Any, shape: tuple[int, ...], labels: bool) -> dict[int, 
     """
     if isinstance(checked, Mapping):
         return _of_mapping(checked, shape, labels)
+    if getattr(getattr(checked, "dtype", None), "kind", None) in ("m", "M"):
+        checked = as_tensor("checked", checked)  # in seconds, as the targets are
     if isinstance(checked, Tensor):
         checked = checked.detach().cpu()
         checked = (checked.to(torch.float64) if checked.is_floating_point() else checked).numpy()

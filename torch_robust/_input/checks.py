@@ -7,6 +7,7 @@ targets are read as further rows of ``y``, and split off again afterwards.
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -16,17 +17,20 @@ import torch
 from torch import Tensor
 
 from .._core.numeric import widest
+from .._core.select import quantile
 from .._core.shards import Shards
 from .answers import answers_in
 from .coding import Coding
 from .convert import as_tensor
 from .data import Data
-from .labels import read_labels
-from .options import CLASSIFYING, Options
+from .labels import read_labels, sums_to_one
+from .options import CLASSIFYING, Options, RobustWarning
 from .ranks import on_all_ranks
 from .tag_lists import RowLists, read_lists
-from .targets import ABSURD, as_floats
+from .targets import ABSURD, MAX_CLASSES, as_floats
 from .text import UNLABELLED, is_missing
+
+_FILLERS = str(UNLABELLED), "nan", "None"  # as an array of text holds them
 
 
 def _refused(answer: Any, reason: str) -> ValueError:
@@ -72,6 +76,8 @@ def _as_cells(answer: Any, columns: int, options: Options) -> list[float]:
             raise _refused(answer, "a count is at least 0")
         return numbers
     if classes and columns == 1 and isinstance(cells, list) and len(cells) == 2:
+        if not bool(sums_to_one(torch.tensor([cells], dtype=torch.float32, device="cpu").T)):
+            raise _refused(answer, "two classes' probabilities must sum to 1")
         return _as_cells(cells[1], 1, options)  # the probability of the second class
     one_class = options.loss == "cross_entropy"
     if (
@@ -91,15 +97,31 @@ def _one_hot(data: Data, columns: int) -> Data:
     return replace(data, y=torch.where((y.abs() < ABSURD) & (y != UNLABELLED), ones, y))
 
 
+def _widened(data: Data, answers: dict[int, Any], options: Options) -> Data:
+    """A matrix of classes or tags, with empty columns for those that only the answers name."""
+    one_class = options.loss == "cross_entropy"
+    named = [a if isinstance(a, frozenset) else [a] * one_class for a in answers.values()]
+    numbers = [n for some in named for n in some if isinstance(n, int | float) and n < MAX_CLASSES]
+    y = as_floats(data.y)
+    if (more := int(max(numbers, default=0)) + 1 - y.shape[1]) <= 0:
+        return data
+    empty = y[:, :1].masked_fill(~(y == UNLABELLED).all(1, keepdim=True), 0)
+    return replace(data, y=torch.cat([y, empty.expand(-1, more, -1)], 1))
+
+
 def _doubled(data: Data, answers: dict[int, Any], options: Options) -> Data:
     """The data with its mended targets as further rows, and with ``checked``."""
     if data.classes is not None:
-        names = [*data.classes]
-        answers = {row: _as_index(answer, names) for row, answer in answers.items()}
+        names, fillers = [*data.classes], [word for word in _FILLERS if word not in data.classes]
+        answers = {
+            row: _as_index(word, names) for row, word in answers.items() if word not in fillers
+        }
         data = replace(data, classes=names)
     lengths = [len(answer) for answer in answers.values() if isinstance(answer, list)]
     if options.loss == "cross_entropy" and data.y.shape[1] == 1 < max(lengths, default=1):
         data = _one_hot(data, max(lengths))
+    if options.fits_labels(data.var_weight is not None) and data.y.shape[1] > 1:
+        data = _widened(data, answers, options)
     size, columns, n = data.y.shape
     table = np.full((size * n, columns), np.nan)
     for row, answer in answers.items():
@@ -113,8 +135,10 @@ def _doubled(data: Data, answers: dict[int, Any], options: Options) -> Data:
         signs = (y == -1).any(-1, keepdim=True) & ~(y == 0).any(-1, keepdim=True)
         true = true.masked_fill(signs & (true == 0), -1)
     checked = ~true.isnan()
-    # An answer that was copied from y through float32 is that target itself.
-    mended = torch.where(checked & (true != y.float()), true, y)
+    # An answer that differs from its target only by the rounding of one of them is that target.
+    coarse = data.y.dtype if data.y.dtype in (torch.float16, torch.bfloat16) else torch.float32
+    same = (true == y.to(coarse)) | (true.to(coarse) == y)
+    mended = torch.where(checked & ~same, true, y)
 
     def twice(values: Tensor | None) -> Tensor | None:
         return None if values is None else values.repeat(1, 2)
@@ -136,6 +160,23 @@ def _split(data: Data) -> Data:
     if checked.shape != given.y.shape:  # columns have become one class, or a list has become tags
         checked = checked.any(1, keepdim=True).expand(given.y.shape)
     return replace(given, mended=mended, checked=checked)
+
+
+def _warn_of_filler(data: Data, shards: Shards) -> None:
+    """An array of bools or bytes turns -100 into a target like any other."""
+    assert data.mended is not None
+    wrong, true = data.wrong, data.mended.y[:, 0].float()
+    alike = wrong & (true == quantile(true, wrong.float(), 0.5, shards)[:, None])
+    marks = torch.stack([wrong | True, wrong, alike])
+    rows, corrected, same = shards.add(marks.sum((1, 2))).tolist()
+    if same == corrected > rows / 4:
+        warnings.warn(
+            f"every row counts as checked, and {same} were corrected to one and the same target. "
+            f"If that is meant as a filler, the dtype of checked cannot hold {UNLABELLED}; pass a "
+            "signed or an object array, or a mapping from row to target",
+            RobustWarning,
+            stacklevel=5,
+        )
 
 
 def read_with_checks(
@@ -168,4 +209,7 @@ def read_with_checks(
         raise type(error)(
             f"checked has an answer that is no label: as part of y, {error}"
         ) from None
-    return _split(both), coding
+    both = _split(both)
+    if all(shards.share(len(answers) == math.prod(shape))):
+        _warn_of_filler(both, shards)
+    return both, coding

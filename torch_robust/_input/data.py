@@ -179,15 +179,22 @@ def is_streamed(x: Any, y: Any) -> bool:
 
 
 def read(
-    x: Any, y: Any, per_row: dict[str, Any], options: Options, bar: tqdm, shards: Shards
+    x: Any,
+    y: Any,
+    per_row: dict[str, Any],
+    options: Options,
+    bar: tqdm,
+    shards: Shards,
+    checked: Any = None,
 ) -> Data:
     """Convert and check; ``per_row`` holds ``sample_weight``, ``offset`` and ``var_weight``.
 
     Batches and arrays go to a device that the ``shards`` can send from. A rank may have no rows.
+    Of ``checked``, only the index is looked at.
     """
     per_row = {name: value for name, value in per_row.items() if value is not None}
     check_per_row(options, per_row)
-    warn_of_frames(x, {"y": y} | per_row, stacklevel=6)
+    warn_of_frames(x, {"y": y, "checked": checked} | per_row, stacklevel=6)
     names, inputs = column_names(x), (x, y, *per_row.values())
     device = device_of(*inputs) if any(isinstance(v, Tensor) for v in inputs) else shards.device
     vocabulary = Vocabulary()

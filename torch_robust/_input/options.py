@@ -44,6 +44,7 @@ class Options:
     sparsity: int | None
     bias: bool
     classes: int | None
+    seeks_poison: bool = True  # among labels
 
     def is_matrix_free(self, d: int, shares: bool) -> bool:
         """Whether a fit of ``d`` columns forms no ``d`` by ``d`` matrix, even of a dense ``x``."""

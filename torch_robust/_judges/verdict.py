@@ -56,6 +56,7 @@ class Verdict(NamedTuple):
         grouped: ``(B,)`` bool, whether the outliers may well be a real group.
         evidence: of the judge of labels.
         settled: ``(B, n)`` bool, the rows whose flags are borne out by checked rows like them.
+        inferred: ``(B,)`` bool, whether unchecked rows train on classes that checks have inferred.
     """
 
     weights: Tensor
@@ -75,6 +76,7 @@ class Verdict(NamedTuple):
     grouped: Tensor | None = None
     evidence: Evidence | None = None
     settled: Tensor | None = None
+    inferred: Tensor | None = None
 
 
 def all_clean(weights: Tensor) -> Verdict:

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._core.numeric import full_precision
 from .._input.convert import as_tensor, column_names
-from .._input.options import check_count, check_offset
+from .._input.options import WIDE, check_count, check_offset
 from .._input.sparse import is_sparse, sparse_linear
 from .._input.text import UNLABELLED
 from .frame import frame_of, stored_index
-from .inference import TOO_WIDE, critical_value, why_invalid
+from .inference import INFERRED, TOO_WIDE, critical_value, why_invalid
 from .memory import Memory
 from .picks import Features, features_from, rows_to_check
 from .state import check_stamp, stamp
@@ -207,7 +207,8 @@ class Fit:
 
         Args:
             k: how many.
-            x: the features that were fitted. Only a fit that was loaded or copied needs them.
+            x: the features that were fitted, which for a probe are the head's inputs. Only a fit
+                that was loaded or copied needs them.
 
         Example:
             >>> from torch_robust import fit
@@ -249,7 +250,10 @@ class Fit:
         """A readable report: what was found, and the coefficients with their intervals."""
         reason = self._why_no_errors()
         errors = None if reason else self._standard_errors()
-        return summarize(self, errors, critical_value(0.95, self._freedom), reason)
+        rows = ("outliers", "poison", "scores", "checked")  # a probe may have several positions
+        flat: Any = {name: getattr(self, name).flatten(self.scale.ndim) for name in rows}
+        flat["_checked"] = flat.pop("checked")
+        return summarize(replace(self, **flat), errors, critical_value(0.95, self._freedom), reason)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values for ``torch.save``; they load with ``weights_only=True``."""
@@ -303,7 +307,11 @@ class Fit:
         return self._given
 
     def _why_no_errors(self) -> str | None:
-        return (why_invalid(self.loss, self.method) or TOO_WIDE) if self._errors is None else None
+        if self._errors is not None:
+            return None
+        labels = self._checked is not None and not self._targets("summary").is_floating_point()
+        narrow = labels and self.coef.shape[-1] < WIDE
+        return why_invalid(self.loss, self.method) or (INFERRED if narrow else TOO_WIDE)
 
     def _standard_errors(self) -> Tensor:
         if self._errors is None:

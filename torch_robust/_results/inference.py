@@ -30,6 +30,10 @@ TOO_WIDE = (
     f"a sparse x of {WIDE} columns or more is fitted without its Hessian; refit the columns of "
     "interest on fresh rows"
 )
+INFERRED = (
+    "the other rows' classes were inferred from the checks, whose error is not known; use "
+    "fit.plain, or fit the checked rows alone"
+)
 
 
 def has_errors(data: Data, options: Options) -> bool:

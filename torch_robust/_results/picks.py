@@ -13,7 +13,6 @@ from tqdm import tqdm
 from .._core import loop
 from .._core.batch import Layout
 from .._core.compressed import Compressed
-from .._core.numeric import uniform
 from .._core.problem import Problem
 from .._core.rows import Stream
 from .._core.shards import LOCAL
@@ -28,9 +27,6 @@ from .._judges.checks import picks
 
 if TYPE_CHECKING:
     from .fit import Fit
-
-_POOL, _POOL_PER_PICK = 16_384, 4  # unchecked rows that are drawn as candidates; the larger counts
-_CHECKED, _IDLE, _CANDIDATE = -1, 0, 1
 
 
 class Features(NamedTuple):
@@ -113,21 +109,19 @@ def _rows(fit: Fit, given: Tensor, features: Features, centre: Tensor) -> _Rows:
     theta = torch.cat([coef, intercept + coef @ centre[..., None]], -1)
     # A row that took no part, or that is unusable, has nothing to teach.
     useful = fit.scores.isfinite() & ((fit.weights > 0) | fit.outliers)
-    status = useful.long().masked_fill(fit.checked, _CHECKED)
+    status = useful.long().masked_fill(fit.checked, picks.CHECKED)
     offset = torch.zeros_like(fit.scores) if fit._offset is None else fit._offset
     scores = fit.scores.nan_to_num(0, 0, 0)
     return _Rows(theta, given, *(flat(values)[..., 0] for values in (scores, offset, status)))
 
 
 def _picks(problem: Problem, rows: _Rows, loss: str, count: int, most_checked: int) -> Tensor:
-    size = min(problem.n, most_checked + max(_POOL, _POOL_PER_PICK * count))
-    keys = rows.status.where(rows.status != _CHECKED, 2) + uniform((problem.n,), 0, rows.scores)
-    index = keys.topk(size).indices.sort().values
+    index = picks.pool_of(rows.status, count, most_checked)
     scores, offset, status = (values.gather(-1, index) for values in rows[2:])
     given = rows.given.take_along_dim(index[..., None], 1)
     pool = problem.subset(index, torch.ones_like(index, dtype=torch.bool))
     margins = (pool.rows.forward(rows.coef) + offset.nan_to_num(0, 0, 0)[:, None]).mT.float()
-    z = picks.coordinates(pool.with_weights(pool.weights * (status != _IDLE) + 1e-30))
+    z = picks.coordinates(pool.with_weights(pool.weights * (status != picks.IDLE) + 1e-30))
     if given.is_floating_point():
         means = {"poisson": torch.exp, "logistic": torch.sigmoid}.get(loss, torch.clone)(margins)
         side = (given - means).sum(-1).nan_to_num(0).sign()
@@ -136,7 +130,7 @@ def _picks(problem: Problem, rows: _Rows, loss: str, count: int, most_checked: i
         logits = margins[:, :, None] if loss == "cross_entropy" else pad(margins[..., None], (1, 0))
         labels = one_hot(given.clamp_min(0), logits.shape[-1]).float()
         g, v = picks.of_labels(z, labels, logits, scores.float())
-    chosen = picks.most_informative(g, v * (status != _IDLE), status == _CHECKED, status, count)
+    chosen = picks.most_informative(g, v, status, count)
     return index.gather(-1, chosen)
 
 
@@ -144,7 +138,7 @@ def rows_to_check(fit: Fit, given: Tensor, features: Features, count: int) -> Te
     """See ``Fit.to_check``."""
     problem, centre = _problem(features, fit)
     rows = _rows(fit, given, features, centre)
-    kinds = torch.stack([rows.status == _CANDIDATE, rows.status == _CHECKED])
+    kinds = torch.stack([rows.status == picks.CANDIDATE, rows.status == picks.CHECKED])
     candidates, checked = kinds.sum(-1).amax(-1).tolist()
     count, size = min(count, candidates, problem.n - checked), len(centre)
     chosen = rows.status[:, :0]

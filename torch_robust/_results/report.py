@@ -141,6 +141,8 @@ def report(given: Data, job: Job, screened: Screened, verdict: Verdict, model: M
         "_freedom": freedom,
         "non_finite": screened.non_finite,
     }
+    if verdict.inferred is not None:
+        values["inferred"] = verdict.inferred
     group = verdict.poison
     if verdict.grouped is not None:
         group = group | (verdict.outliers & verdict.grouped[:, None])
@@ -184,7 +186,8 @@ def assemble(data: Data, job: Job, parts: list[Report], given: Tensor, again: bo
     }
     non_finite, grouped = flat.pop("non_finite"), flat.pop("grouped", None)
     for message in _warnings(non_finite * (not again), grouped, flat, options.loss):
-        warnings.warn(message, RobustWarning, stacklevel=4 if again else 3)
+        warnings.warn(message, RobustWarning, stacklevel=4)
+    inferred = "inferred" in flat and bool(flat.pop("inferred").any())
     flat |= recoded(flat, job.coding)
     numbers = job.coding.pair
     if options.loss == "cross_entropy":
@@ -193,7 +196,7 @@ def assemble(data: Data, job: Job, parts: list[Report], given: Tensor, again: bo
     for name, value in flat.items():
         restore = layout.restore_outputs if name in ("coef", "intercept") else layout.restore
         values[name] = restore(value)
-    if has_errors(data, options):
+    if has_errors(data, options) and not inferred:
         errors = _Errors([part.errors for part in parts], layout, job.coding)
         # Left for later, a call on one rank alone would wait for the others for ever.
         values["_errors"] = errors() if job.shards.size > 1 else errors

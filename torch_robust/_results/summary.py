@@ -59,14 +59,16 @@ def _distance(fit: Any, problem: tuple[int, ...]) -> str:
 def _review(fit: Any, problem: tuple[int, ...]) -> Iterator[str]:
     checked = fit.checked[problem]
     if checked.any():
-        wrong = int((checked & fit.outliers[problem]).sum())
+        wrong = int((checked & fit.outliers[problem] & fit.scores[problem].isfinite()).sum())
         yield f"{int(checked.sum())} rows were checked, and {wrong} of them had a wrong target"
+        if wrong == checked.sum() < len(checked):
+            yield "corrections alone are no sample: record the rows that were found right too"
 
 
 def _advice(fit: Any) -> str | None:
     """What "nothing" means, if that is what any problem found."""
-    flagged = (fit.outliers & fit.scores.isfinite()).reshape(*fit.scale.shape, -1)
-    nothing = ~flagged.any(-1) & (fit.distance == 0)
+    nothing = ~(fit.outliers & fit.scores.isfinite()).any(-1) & (fit.distance == 0)
+    nothing &= ~fit.checked.all(-1)
     if not nothing.any():
         return None
     labels = fit.suggested_labels is not None
@@ -76,7 +78,8 @@ def _advice(fit: Any) -> str | None:
         else "errors that are small, or that follow the features, blend in"
     )
     return (
-        "Finding nothing means that no target stands out from the model. It does not mean that the "
+        "Finding nothing means that no target stood out, or that contamination was 0. It does not "
+        "mean that the "
         f"targets are right: {unseen}, and cannot be told from signal. To find out, have a person "
         f"look at the rows of fit.to_check({50 if labels else 10}), and fit again with their "
         "answers as checked=."

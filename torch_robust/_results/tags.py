@@ -57,6 +57,8 @@ def merge_tags(data: Data, job: Job, groups: list[Report]) -> Report:
         # A row with non-finite features is counted by every tag.
         "non_finite": tags["non_finite"].sum(1).minimum(shards.sum(outliers & scores.isposinf())),
     }
+    if "inferred" in tags:
+        values["inferred"] = tags["inferred"].any(1)
     if "grouped" in tags:  # several columns of shares
         values["grouped"] = tags["grouped"].sum(1).minimum(shards.sum(outliers))
     return Report(values, _Errors(groups, problems))

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._input.convert import as_tensor
+from .._input.sparse import is_sparse
 
 _SIGNATURES = {b"\x89PNG": "png", b"\xff\xd8\xff": "jpeg", b"GIF8": "gif", b"RIFF": "webp"}
 _COLOUR_TYPES = {1: 0, 3: 2, 4: 6}  # PNG's, by the number of channels
@@ -26,7 +27,7 @@ def items_at(items: Any, rows: list[int], n: int) -> list[Any]:
         if absent := [row for row in rows if row not in items]:
             raise ValueError(f"items has no entry for row {absent[0]}; its keys must be the rows")
         return [items[row] for row in rows]
-    if isinstance(items, str | bytes) or not hasattr(items, "__len__"):
+    if isinstance(items, str | bytes) or is_sparse(items) or not hasattr(items, "__len__"):
         raise TypeError(f"items must hold one item for each row, not be a {type(items).__name__}")
     if len(items) not in (n, len(rows)):
         raise ValueError(
@@ -75,15 +76,26 @@ def _image(content: bytes, origin: str) -> dict[str, Any]:
     return {"image": f"data:image/{kinds[0]};base64,{base64.b64encode(content).decode()}"}
 
 
+def _digits(value: float) -> str:
+    """All digits, but for those that a float32 only gains by being read as a double."""
+    short = float(f"{value:.7g}")
+    exact = torch.tensor(short, dtype=torch.float32, device="cpu").item() == value
+    return repr(short if exact else value)
+
+
 def shown(item: Any) -> dict[str, Any]:
     """A ``str`` is always text, so no file is read unless it comes as a ``Path``."""
     if isinstance(item, os.PathLike):
         return _image(Path(item).read_bytes(), os.fspath(item))
     if isinstance(item, bytes):
         return _image(item, "an item of bytes")
+    if hasattr(item, "getbands") and item.getbands() in (("I",), ("F",)):  # over 8 bits deep
+        return _image(_png(as_tensor("items", item.convert("F"))), "an image")
     if hasattr(item, "getbands"):  # an image of Pillow
         item.convert("RGBA").save(buffer := io.BytesIO(), "PNG")
         return _image(buffer.getvalue(), "an image")
+    if getattr(item, "ndim", 0) == 4 and len(item) == 1:
+        return shown(item[0])
     if getattr(item, "ndim", 0) in (2, 3):
         return _image(_png(as_tensor("items", item).detach()), "an array")
     if hasattr(item, "items"):
@@ -91,6 +103,4 @@ def shown(item: Any) -> dict[str, Any]:
     item = item.tolist() if hasattr(item, "tolist") else item
     if isinstance(item, list | tuple):
         return shown(dict(enumerate(item)))
-    return {
-        "text": f"{item:.7g}" if isinstance(item, float) and not item.is_integer() else str(item)
-    }
+    return {"text": _digits(item) if isinstance(item, float) else str(item)}

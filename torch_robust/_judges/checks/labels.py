@@ -1,7 +1,8 @@
 """From the judge's verdict on the given labels to one that has learned from checked rows.
 
-The first hypothesis is that the judge's posterior of the true classes is right. The second is the
-model of ``truth.py``. It counts as far as it predicts the answers better, out of sample.
+The first hypothesis is that the judge's posterior of the true classes is right, though the checker
+may slip. The second is the model of ``truth.py``. It counts as far as it predicts the answers
+better, out of sample.
 """
 
 from __future__ import annotations
@@ -23,7 +24,9 @@ from ..verdict import Evidence, Verdict
 from .rows import Checks, Review, votes_on_poison
 from .truth import OF_CONSTANT, OF_FEATURES, OF_LABEL, Truth, fit_truth
 
-_LEAST_CHANCE = 1e-3  # of any class under a judge's score, so that one answer cannot decide alone
+_LEAST_CHANCE = 1e-3  # of any class under a judge's score, so that checks can overrule it
+_SLIPS = 0.001, 0.01, 0.03, 0.06, 0.1, 0.15  # rates at which a checker may be wrong
+_CORRECTIONS = 1, 3  # wrong labels found, between which the checks come to teach in full
 _MARGIN = 0.0, 4.0  # nats of gain, between which the second hypothesis comes to count in full
 _RELAXED = 0.3  # times the penalty that suited the given labels, for labels that were mended
 
@@ -79,11 +82,12 @@ def _mixed_odds(first: Tensor, second: Tensor, belief: Tensor) -> Tensor:
     return torch.where(belief > 0, log_chance(1) - log_chance(-1), first)
 
 
-def _flips(labels: Tensor, targets: Tensor, problem: Problem) -> Tensor:
-    """See ``Verdict.flips``: the rates at which two classes' ``targets`` became their labels."""
-    counts = problem.shards.inner(targets, labels)
-    rates = (counts / positive(counts.sum(-1, keepdim=True))).flip(-1).diagonal(dim1=-2, dim2=-1)
-    return torch.stack([rates, rates], 1)
+def _with_slips(judged: Tensor, answers: Tensor) -> Tensor:
+    """The ``(B,)`` log-likelihood of ``(B, k, m)`` answers under the ``judged`` chances, if the
+    checker names a random other class at the likeliest of a few rates."""
+    rates = judged.new_tensor(_SLIPS)[:, None, None, None]
+    chances = judged.lerp((1 - judged) / (judged.shape[1] - 1), rates)
+    return (chances.log() * answers).sum((2, 3)).amax(0)
 
 
 def learn_labels(review: Review, options: Options, verdict: Verdict) -> Verdict:
@@ -102,9 +106,11 @@ def learn_labels(review: Review, options: Options, verdict: Verdict) -> Verdict:
     named, found = (problem.shards.sum(v * weights[:, None]) > 0 for v in (labels, answers))
     scores = _scores(evidence, labels.float(), found & ~named)
     logits, second = _true_classes(sketch, evidence, scores, answers.float(), checks)
-    judged = checks.of(lesson.targets / positive(weights)[:, None]).clamp_min(_LEAST_CHANCE)
-    first = (judged.log() * checks.of(answers)).sum((1, 2))
-    belief = ramp(second - first, *_MARGIN)[:, None].to(weights)
+    judged = checks.of(lesson.targets / positive(weights)[:, None])
+    belief = ramp(second - _with_slips(judged, checks.of(answers)), *_MARGIN)
+    # One correction is no pattern, and corrections alone are no sample of the rows.
+    agreeing, corrected = checks.of(torch.stack([~wrong, wrong], 1).to(weights)).sum(-1).unbind(1)
+    belief = (belief * ramp(corrected, *_CORRECTIONS) * agreeing.sign())[:, None].to(weights)
 
     truth, own = logits.softmax(1).to(weights), noise.labels_of(problem, k)
     odds = _mixed_odds(verdict.scores, noise.wrong_odds(truth, own), belief)
@@ -119,15 +125,12 @@ def learn_labels(review: Review, options: Options, verdict: Verdict) -> Verdict:
     other = torch.where(removed, verdict.labels, targets.scatter(1, own[:, None], 0).max(1).indices)
     relaxed = _RELAXED ** (belief[:, 0] * (1 - evidence.belief))
     penalty = Penalty(lesson.penalty.precision * relaxed, lesson.penalty.pooled)
-    flips = verdict.flips
-    if flips is not None:
-        flips = flips.lerp(_flips(labels, targets, problem), belief[..., None])
     return verdict._replace(
         weights=torch.where(whole, mended.problem.weights, kept),
         outliers=flagged,
         poison=flagged & removed,
         scores=odds,
-        flips=flips,
+        inferred=belief[:, 0] > 0,
         settled=settled,
         labels=torch.where(flagged, other, noise.labels_of(mended.problem, k)),
         lesson=lesson._replace(targets=targets, penalty=penalty),

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._core.linalg import factorize
-from ..._core.numeric import asinh, choose, pick, positive, unit
+from ..._core.numeric import asinh, choose, pick, positive, uniform, unit
 from ..._core.problem import Problem
 from ..labels.noise import CERTAIN
 from ..labels.proposal import sketched
@@ -25,11 +25,21 @@ from ..labels.sketch import standardized
 from .truth import GIVEN, OF_CONSTANT, OF_FEATURES, OF_LABEL
 from .values import REACH
 
+CHECKED, IDLE, CANDIDATE = -1, 0, 1  # a row's status
+_POOL, _POOL_PER_PICK = 16_384, 4  # unchecked rows that are drawn as candidates; the larger counts
 _OF_MARGIN, _LEAST_DOUBT = 0.7, 0.01
 _SEEN = 0.5  # the weight of a fit's own log-probabilities, which have seen the labels
 _WIDEST = 8.0  # asinh of the residuals that are told apart, which is 1,500 standard deviations
 _OF_RESIDUAL = 2.0  # the length of a residual's part in ``g``
 _TELLING = 3.0  # standard deviations, at which a residual has half of the largest ``v``
+
+
+def pool_of(status: Tensor, count: int, most_checked: int) -> Tensor:
+    """``(B, m)`` positions of the checked rows and of a random draw of the candidates."""
+    n = status.shape[-1]
+    keys = status.masked_fill(status == CHECKED, CANDIDATE + 1).float()
+    size = min(n, most_checked + max(_POOL, _POOL_PER_PICK * count))
+    return (keys + uniform((n,), 0, keys)).topk(size).indices.sort().values
 
 
 def coordinates(pool: Problem) -> Tensor:
@@ -73,11 +83,12 @@ def of_values(z: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat([_OF_RESIDUAL * bumps, z / (1 + lengths[..., None]).sqrt()], -1), pull
 
 
-def most_informative(g: Tensor, v: Tensor, checked: Tensor, order: Tensor, count: int) -> Tensor:
-    """``(B, count)`` positions. Rows of a higher ``order`` go first, whatever their gain.
+def most_informative(g: Tensor, v: Tensor, status: Tensor, count: int) -> Tensor:
+    """``(B, count)`` positions. Idle rows come only once there is no candidate left.
 
     After each pick ``S`` loses a term of rank one, and the two quadratic forms follow it.
     """
+    v, checked, order = v * (status != IDLE), status == CHECKED, status
     r, target = v / 2, (g.mT * v[:, None]) @ g
     known = (g.mT * (r * checked)[:, None]) @ g
     root = factorize(known, torch.ones_like(known[:, 0])).root

@@ -126,7 +126,7 @@ def _backdoors(
 ) -> Poison | None:
     """No trigger can hide in a few measured columns, and every dummy column looks like one."""
     k, sample = classes_in(options), proposal.sample
-    sought = (~proposal.dummy).sum(-1, keepdim=True) >= probe.MANY_COLUMNS
+    sought = ((~proposal.dummy).sum(-1, keepdim=True) >= probe.MANY_COLUMNS) & options.seeks_poison
     if options.loss != "cross_entropy" or problem.wide or not bool(sought.any()):
         return None
     poison = find_backdoors(problem, sample, judged.posterior.right > _TRUSTED, k)

@@ -106,5 +106,7 @@ def sketched(problem: Problem, size: int) -> Proposal:
 def propose(problem: Problem, options: Options) -> Proposal:
     k = classes_in(options)
     proposal = sketched(problem, sample_size(problem, k))
+    if not options.seeks_poison:
+        return proposal
     whole = problem if proposal.sample.n == problem.n else proposal.project(problem)
     return proposal.without(*poisoned_labels(whole, proposal.sketch, proposal.columns, k))
