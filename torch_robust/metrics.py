@@ -14,6 +14,7 @@ from torch import Tensor
 from ._core.batch import check_fraction
 from ._core.select import keep_smallest, kept_mass
 from ._input.options import check_choice
+from ._input.text import UNLABELLED
 from ._judges.network.labels import noise_rate
 from ._judges.network.values import judge_residuals
 
@@ -57,7 +58,7 @@ class TrimmedError(Metric):
     """The mean error of the rows that are left without the worst ``trim`` share.
 
     Trimming is over all rows of all ranks, not per batch. Rows whose error is not finite count
-    as the worst, and are always left out.
+    as the worst, and are always left out. A label of -100 is no row.
 
     Args:
         trim: the share of rows to leave out; at least the corrupt share.
@@ -85,15 +86,16 @@ class TrimmedError(Metric):
     def update(self, preds: Tensor, target: Tensor) -> None:
         if self.error == "cross_entropy":
             errors = torch.nn.functional.cross_entropy(*_logits(preds, target), reduction="none")
+            errors = errors.masked_fill(target.flatten() == UNLABELLED, -1)
         else:
             errors = _errors(preds, target).abs().pow(2 if self.error == "squared" else 1).mean(1)
         self.errors.append(errors.detach())
 
     def compute(self) -> Tensor:
         errors = dim_zero_cat(self.errors)
-        finite = errors.isfinite().to(errors.dtype)
-        errors = errors.nan_to_num(0, 0, 0)
-        mass = kept_mass(finite.new_full((), len(errors)), self.trim).minimum(finite.sum())
+        counted = (errors != -1).to(errors.dtype)  # an error of -1 marks padding
+        finite, errors = errors.isfinite() * counted, errors.nan_to_num(0, 0, 0)
+        mass = kept_mass(counted.sum(), self.trim).minimum(finite.sum())
         kept = keep_smallest(errors, finite, mass)
         return (errors * kept).sum() / kept.sum()
 
@@ -133,8 +135,10 @@ class EstimatedContamination(Metric):
 
     def compute(self) -> Tensor:
         rows = dim_zero_cat(self.rows)
+        counted = rows[:, -1] != UNLABELLED
         finite = (rows.abs().amax(1) < 1e15).to(rows.dtype)
         rows = rows.masked_fill(finite[:, None] == 0, 0)
         if self.task == "regression":
             return 1 - (finite * (judge_residuals(rows, finite, cutoff=3.5) <= 0)).mean()
-        return 1 - finite.mean() * (1 - noise_rate(rows[:, :-1], rows[:, -1].long(), finite))
+        labels, usable = rows[:, -1].long().clamp_min(0), finite * counted
+        return 1 - usable.sum() / counted.sum() * (1 - noise_rate(rows[:, :-1], labels, usable))

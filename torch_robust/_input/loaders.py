@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -31,19 +32,46 @@ def covered_indices(loader: DataLoader[Any]) -> Sequence[int]:
     custom = loader.batch_size is None and loader.batch_sampler is not None
     sampler = loader.sampler
     if not custom and isinstance(sampler, DistributedSampler):
-        return range(sampler.rank, size, sampler.num_replicas)  # its shard, without the padding
-    if not custom and isinstance(sampler, _WHOLE_DATASET):
+        wrapped = getattr(
+            sampler.dataset, "_sampler", None
+        )  # as Lightning shards any other sampler
+        everyone = range(size) if wrapped is None else _drawn_by(wrapped, size)
+        return everyone[sampler.rank :: sampler.num_replicas]  # its shard, without the padding
+    return _drawn_by(
+        (i for batch in loader.batch_sampler or () for i in batch) if custom else sampler, size
+    )
+
+
+def _drawn_by(sampler: Iterable[Any], size: int) -> Sequence[int]:
+    if isinstance(sampler, _WHOLE_DATASET):
         return range(size)
-    if not custom and isinstance(sampler, SubsetRandomSampler):
-        return sorted({int(index) for index in sampler.indices})
     with torch.random.fork_rng(devices=[]):
-        drawn = [i for batch in loader.batch_sampler or () for i in batch] if custom else sampler
+        drawn = sampler.indices if isinstance(sampler, SubsetRandomSampler) else sampler
         return sorted({int(index) for index in drawn})
+
+
+def _as_its_own_kind(loader: DataLoader[Any], plain: DataLoader[Any]) -> DataLoader[Any]:
+    """A copy of ``loader`` with the settings of ``plain``, if its ``__iter__`` heeds them."""
+    if type(loader).__iter__ is DataLoader.__iter__ or hasattr(loader, "load_state_dict"):
+        return plain
+    twin, trial, asked = copy.copy(loader), copy.copy(loader), []
+
+    def collate(rows: Any) -> Any:
+        asked.append(True)
+        return plain.collate_fn(rows)
+
+    vars(twin).update(vars(plain))
+    vars(trial).update(
+        vars(plain), collate_fn=collate, num_workers=0, timeout=0, prefetch_factor=None
+    )
+    with torch.random.fork_rng(devices=[]):
+        next(start_reading(trial), None)
+    return twin if asked else plain
 
 
 def _like(loader: DataLoader[Any], **order: Any) -> DataLoader[Any]:
     """A loader like ``loader`` in another ``order``, with its own random state."""
-    return DataLoader(
+    plain = DataLoader(
         loader.dataset,
         num_workers=loader.num_workers,
         collate_fn=loader.collate_fn,
@@ -54,6 +82,7 @@ def _like(loader: DataLoader[Any], **order: Any) -> DataLoader[Any]:
         generator=torch.Generator(device="cpu").manual_seed(0),
         **order,
     )
+    return _as_its_own_kind(loader, plain)
 
 
 def over_indices(loader: DataLoader[Any], indices: Sequence[int]) -> DataLoader[Any]:

@@ -134,6 +134,15 @@ def _targets_and_loss(
     return rows.vocabulary.decode(rows.targets) if text else rows.targets, loss
 
 
+def _check_untied(model: nn.Module, head: nn.Linear) -> None:
+    for name, part in model.named_modules():
+        if part is not head and any(own is head.weight for own in part.parameters(recurse=False)):
+            raise ValueError(
+                f"the head shares its weight with {name!r}, which a refit would change too; untie "
+                "it first, with head.weight = nn.Parameter(head.weight.detach().clone())"
+            )
+
+
 def _check_lengths(options: dict[str, Any], size: int) -> None:
     """What can be refused before the pass over the data."""
     for name in PER_ROW:
@@ -256,6 +265,7 @@ def fit_probe(
     def collect() -> tuple[nn.Linear, Sequence[int], _Collected]:
         head = find_head(model, head_name)
         check_writable(head, options)
+        _check_untied(model, head)
         if loss != "auto":
             check_loss(loss, head.out_features)
         batches: Iterable[Any] = loader

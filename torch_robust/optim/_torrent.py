@@ -133,6 +133,8 @@ class Torrent(Optimizer):
         """The active rows' mean loss, from ``(n,)`` losses or ``(n, k)`` that add up to them."""
         if not isinstance(losses, Tensor) or losses.ndim == 0:
             raise ValueError("losses must have one entry for each row; use reduction='none'")
+        if isinstance(wrapped := vars(self).get("_optimizer"), Torrent):
+            return wrapped.trim(losses)  # Lightning's wrapper passes on reads, but no writes
         losses = losses.flatten(1).sum(-1) if losses.ndim > 1 else losses
         values = losses.detach().to(torch.promote_types(losses.dtype, torch.float32))
         if (
@@ -154,8 +156,10 @@ class Torrent(Optimizer):
         finite, selection = values.isfinite().to(values.dtype), self._selection
         values = values.nan_to_num(0, 0, 0)
 
+        padding = finite * (values == 0)  # an ignored label has no loss at all, and is no row
+
         def trim(share: float) -> Tensor:
-            mass = kept_mass(finite.new_full((), len(values)), share)
+            mass = kept_mass(len(values) - padding.sum(), share) + padding.sum()
             return keep_smallest(values, finite, mass.minimum(finite.sum())) if share else finite
 
         call: tuple[Tensor, Tensor, Any] | None = None
