@@ -1,7 +1,9 @@
 """Run by test_distributed.py on two ranks. Each check compares with one process."""
 
 import datetime
+import os
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -170,6 +172,57 @@ def callbacks():
         everyone = [None, None]
         dist.all_gather_object(everyone, callback.weights)
         assert torch.equal(*everyone)
+
+
+def own_rows():
+    """With or without a sampler that pretends to split one dataset, and after a resume."""
+    x, y, _, bad = (part.flip(0) if dist.get_rank() else part for part in DATA)
+    rows, folder = TensorDataset(x.float(), y, y), Path(os.environ["SCRATCH"])
+    for split in (True, False):
+        options = {"devices": 2, "strategy": "ddp", "use_distributed_sampler": split}
+        (run := trainer(callback := RobustFilter(), **options)).fit(module(), loader(rows))
+        assert f1(callback.outliers, bad) > 0.85
+    run.save_checkpoint(folder / "own.ckpt")
+    run = trainer(callback := RobustFilter(), max_epochs=9, **options)
+    run.fit(
+        model := module(),
+        loader(TensorDataset(*rows.tensors[:2], torch.arange(500))),
+        ckpt_path=folder / "own.ckpt",
+    )
+    assert bad[torch.cat(model.seen)].float().mean() < 0.03
+
+
+def sharded_model():
+    from lightning.pytorch.strategies import ModelParallelStrategy
+    from torch.distributed.fsdp import fully_shard
+
+    def configure_model(self):
+        self.body = fully_shard(self.body, mesh=self.device_mesh["data_parallel"])
+        self.fc = fully_shard(self.fc, mesh=self.device_mesh["data_parallel"])
+
+    strategy = ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1)
+    model = module(configure_model=configure_model)
+    trainer(callback := RobustFilter(), devices=2, strategy=strategy).fit(model, loader())
+    assert f1(callback.outliers, DATA.bad) > 0.93
+    assert nn.functional.cross_entropy(model.eval()(DATA.x.float()), DATA.truth) < 0.15
+
+
+def hugging_face():
+    import test_transformers as hf
+
+    for make, rows, epochs in ((hf.classifier, hf.topics, 1), (hf.language_model, hf.counting, 3)):
+        options = {
+            "ddp_backend": "gloo",
+            "per_device_train_batch_size": 8,
+            "save_strategy": "epoch",
+        }
+        callback = hf.trained(
+            make(), rows(), os.environ["SCRATCH"], num_train_epochs=epochs, **options
+        )
+        assert f1(callback.outliers, hf.BAD) > 0.9
+    assert Path(
+        os.environ["SCRATCH"], "checkpoint-30", f"robust_filter_{dist.get_rank()}.pt"
+    ).exists()
 
 
 def optimizers():

@@ -1,10 +1,11 @@
 """One small stateful object of each kind, for the fixtures in ``states/``.
 
-``python tests/stored.py`` writes the fixture of the current format version, if there is none yet.
+``python tests/stored.py`` writes the fixtures of the current format version, if it has none yet.
 A released fixture is never rewritten.
 """
 
 import copy
+import tempfile
 from pathlib import Path
 
 import torch
@@ -60,7 +61,8 @@ def revive(name, state, x, y):
 
 
 def write():
-    from trainers import loader, module, trainer
+    import test_transformers as hf
+    from trainers import loader, memorising, module, trainer
 
     x, y, *_ = regression(40, 3)
     series = autoregression(60).y
@@ -87,6 +89,12 @@ def write():
     assert all(torch.equal(results[name][0], owner.scores) for name, owner in originals.items())
     with (FOLDER / f"version-{FORMAT_VERSION}.pt").open("xb") as file:
         torch.save({"x": x, "y": y, "states": states, "results": results}, file)
+
+    (run := trainer(RobustFilter(), max_epochs=12)).fit(*memorising())
+    run.save_checkpoint(FOLDER / f"memorised-{FORMAT_VERSION}.ckpt")
+    with tempfile.TemporaryDirectory() as folder:
+        callback = hf.trained(hf.classifier(), hf.topics(), folder)
+    torch.save(callback.state_dict(), FOLDER / f"trainer-{FORMAT_VERSION}.pt")
 
 
 if __name__ == "__main__":

@@ -8,9 +8,15 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    "checks", ["fits checks", "labels devices", "errors probes metrics optimizers callbacks"]
+    "checks",
+    [
+        "fits checks",
+        "labels devices",
+        "errors probes metrics optimizers callbacks",
+        "own_rows sharded_model hugging_face",
+    ],
 )
-def test_two_ranks_on_loopback(checks):
+def test_two_ranks_on_loopback(checks, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
@@ -18,6 +24,7 @@ def test_two_ranks_on_loopback(checks):
         "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": str(port),
         "WORLD_SIZE": "2",
+        "SCRATCH": str(tmp_path),
         "OMP_NUM_THREADS": "1",
     }
     if sys.platform == "linux":

@@ -7,7 +7,6 @@ from torch import nn
 from torch.nn import functional as F
 from torch.testing import assert_close
 from torch.utils.data import (
-    ChainDataset,
     DataLoader,
     SubsetRandomSampler,
     TensorDataset,
@@ -157,10 +156,8 @@ def twice(self, batch):
 @pytest.mark.parametrize(
     ("overrides", "batches", "message"),
     [
-        ({}, DataLoader(ChainDataset([])), "IterableDataset"),
         ({}, DataLoader(ROWS, batch_size=None), "batch_size=None"),
         ({}, loader(num_workers=1, in_order=False), "in_order"),
-        ({}, [loader(), loader()], "one torch DataLoader"),
         ({}, loader(ROWS.tensors[0]), "unpack"),
         ({"training_step": twice}, loader(), "called 2 times"),
         (

@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parent.parent
 LAYERS = {
     "_core": 0, "_ops": 1, "_input": 2, "_solvers": 3, "functional": 4, "_judges": 5,
     "_results": 6, "_fit": 7, "_series": 7, "_training": 8, "nn": 9, "optim": 9,
-    "review": 9, "lightning": 10, "metrics": 10, "plot": 10,
+    "review": 9, "lightning": 10, "metrics": 10, "plot": 10, "transformers": 10,
 }  # fmt: skip
 
 
@@ -43,12 +43,17 @@ def test_imports_run_downwards():
             top, *rest = name.split(".")
             if top == "torch_robust":
                 assert rest[0] == own or LAYERS[rest[0]] < LAYERS[own], f"{path} imports {name}"
-            assert LAYERS[own] == 10 or top not in ("lightning", "torchmetrics", "matplotlib"), path
+            assert LAYERS[own] == 10 or top not in (
+                "lightning",
+                "torchmetrics",
+                "matplotlib",
+                "transformers",
+            ), path
             assert own in ("_input", "_training", "plot") or top != "numpy", path
 
 
 def test_a_first_fit_loads_no_extra():
-    extras = "lightning pytorch_lightning torchmetrics matplotlib pandas sklearn sympy"
+    extras = "lightning pytorch_lightning torchmetrics matplotlib pandas sklearn sympy transformers"
     program = f"""
 import sys, torch, torch_robust
 x = torch.randn(2, 100, 3)
@@ -59,7 +64,18 @@ assert not set({extras!r}.split()) & set(sys.modules)
 
 
 @pytest.mark.parametrize(
-    "module", [tr, tr.functional, tr.nn, tr.optim, tr.review, tr.lightning, tr.metrics, tr.plot]
+    "module",
+    [
+        tr,
+        tr.functional,
+        tr.nn,
+        tr.optim,
+        tr.review,
+        tr.lightning,
+        tr.metrics,
+        tr.plot,
+        tr.transformers,
+    ],
 )
 def test_the_manual_names_everything_public(module):
     manual = (ROOT / "docs" / "interface.md").read_text()
@@ -67,7 +83,15 @@ def test_the_manual_names_everything_public(module):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/interface.md", "docs/scale.md", "docs/sparse.md", "docs/review.md"]
+    "page",
+    [
+        "README.md",
+        "docs/interface.md",
+        "docs/scale.md",
+        "docs/sparse.md",
+        "docs/review.md",
+        "docs/training.md",
+    ],
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

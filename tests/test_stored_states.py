@@ -5,7 +5,7 @@ import torch
 from planted import LOSSES, f1, for_loss, reloaded
 from stored import FOLDER, FORMAT_VERSION, OPTIMIZERS, revive
 from torch.testing import assert_close
-from trainers import DATA, loader, module, trainer
+from trainers import DATA, HARD, loader, memorising, module, trainer
 
 import torch_robust as tr
 from torch_robust.lightning import RobustFilter
@@ -52,6 +52,14 @@ def test_a_lightning_checkpoint_of_version_1_resumes():
     trainer(callback).fit(model, loader(), ckpt_path=FOLDER / "run-1.ckpt", weights_only=True)
     assert len(model.seen) == 4 * 16 and DATA.bad[torch.cat(model.seen)].float().mean() < 0.04
     assert f1(callback.outliers, DATA.bad) > 0.93 and callback.tracker.epoch == 8
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_resumed_run_keeps_the_flags_of_labels_that_its_network_has_learned(version):
+    path, callback = FOLDER / f"memorised-{version}.ckpt", RobustFilter()
+    before = torch.load(path, weights_only=True)["callbacks"]["RobustFilter"]["tracker"]["outliers"]
+    trainer(callback, max_epochs=16).fit(*memorising(), ckpt_path=path, weights_only=True)
+    assert before[HARD.bad].float().mean() > 0.75 and f1(callback.outliers, before) > 0.95
 
 
 @pytest.mark.parametrize("version", [1, 2])

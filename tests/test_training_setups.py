@@ -325,10 +325,9 @@ def test_runs_that_are_measured_in_steps_or_stop_early():
     assert DATA.bad[torch.cat(model.seen[16:])].float().mean() < 0.05
 
 
-@pytest.mark.parametrize(("options", "steps"), [({}, 14), ({"warmup": 5}, 40)])
-def test_a_run_that_ends_before_it_acts_says_so(options, steps):
+def test_a_run_that_ends_before_it_acts_says_so():
     with pytest.warns(tr.RobustWarning, match=r"suspects \d+ of 500 rows"):
-        trainer(RobustFilter(**options), max_steps=steps).fit(module(), loader())
+        trainer(RobustFilter(warmup=5), max_steps=40).fit(module(), loader())
 
 
 def test_copies_made_in_training_carry_no_hook():

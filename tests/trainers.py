@@ -58,3 +58,13 @@ def trainer(*callbacks, package=lightning.pytorch, **options):
     return package.Trainer(
         callbacks=list(callbacks), **({"accelerator": "cpu", "max_epochs": 8} | quiet | options)
     )
+
+
+HARD = classes(1200, 16, 10, share=0.3, gap=2.3)
+
+
+def memorising():
+    """A module and a loader of overlapping classes, whose wrong labels it soon learns."""
+    model = module(training_step=lambda self, batch: F.cross_entropy(self(batch[0]), batch[1]))
+    model.body, model.fc = nn.Sequential(nn.Linear(16, 64), nn.ReLU()), nn.Linear(64, 10)
+    return model, loader(TensorDataset(HARD.x.float(), HARD.y))

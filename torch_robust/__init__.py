@@ -32,6 +32,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """The adapters need extras, so they are imported on first use."""
-    if name in ("lightning", "metrics", "plot"):
+    if name in ("lightning", "metrics", "plot", "transformers"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -123,6 +123,11 @@ def uniform(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     return host_uniform(shape, seed).to(like)
 
 
+def shuffled(values: Tensor) -> Tensor:
+    """In an order that depends on their number alone."""
+    return values[host_uniform((len(values),), 0).argsort().to(values.device)]
+
+
 def signs(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     """The same for entries of plus or minus one."""
     return host_uniform(shape, seed).lt_(0.5).mul_(2).sub_(1).to(like)

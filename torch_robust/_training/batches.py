@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .calls import CONVOLUTIONS
+
 Unpack = Callable[[Any], tuple[Any, Any]]
 
 _TARGET_KEYS = ("y", "label", "labels", "target", "targets")
@@ -26,6 +28,21 @@ def unwrapped(model: nn.Module) -> nn.Module:
 
 def linear_layers(model: nn.Module) -> dict[str, nn.Linear]:
     return {name: part for name, part in model.named_modules() if isinstance(part, nn.Linear)}
+
+
+def _layers(model: nn.Module) -> dict[str, Any]:
+    """The linear and convolutional layers that can run.
+
+    PEFT wraps a layer with its adapters, or trains a copy and keeps the ``original_module``.
+    """
+    layers: dict[str, Any] = {}
+    for name, part in model.named_modules():
+        idle = "original_module" in name.split(".") or (
+            layers and name.startswith(f"{[*layers][-1]}.")
+        )
+        if not idle and isinstance(getattr(part, "base_layer", part), nn.Linear | CONVOLUTIONS):
+            layers[name] = part
+    return layers
 
 
 def find_head(model: nn.Module, name: str) -> nn.Linear:
@@ -50,14 +67,37 @@ def find_module(model: nn.Module, name: str) -> nn.Module:
         return find_head(model, name)
 
 
+def _ends_a_transformer(model: nn.Module, name: str) -> bool:
+    """Whether the layer lies outside the backbone of a Hugging Face model, as its head does."""
+    parts = name.split(".")
+    for depth in range(len(parts)):
+        owner = model.get_submodule(".".join(parts[:depth]))
+        backbone = getattr(type(owner), "base_model_prefix", None)
+        if isinstance(backbone, str) and parts[depth] != backbone and hasattr(owner, backbone):
+            return True
+    return False
+
+
+def predicts_words(model: nn.Module, head: nn.Module) -> bool:
+    """Whether a model of Hugging Face's calls the head its output embeddings."""
+    owners = (part for part in model.modules() if hasattr(type(part), "get_output_embeddings"))
+    return any(owner.get_output_embeddings() is head for owner in owners)  # type: ignore[operator]
+
+
 def last_linear(model: nn.Module) -> str:
     """The head's name, where only one layer can be it.
 
     That is the model's last layer with parameters, if every other linear layer feeds a later one,
-    as far as their sizes, an ``nn.Sequential`` or a list of blocks show.
+    as far as their sizes, an ``nn.Sequential`` or a list of blocks show. Without any linear layer
+    it is the last convolution.
     """
-    layers = linear_layers(model)
-    names = [*layers]
+    layers = _layers(model)
+    linear = {name: part for name, part in layers.items() if hasattr(part, "in_features")}
+    if layers and not linear:
+        return [*layers][-1]
+    layers, names = linear, [*linear]
+    if names and _ends_a_transformer(model, names[-1]):
+        return names[-1]
 
     def feeds_another(name: str) -> bool:
         later = names[names.index(name) + 1 :]
@@ -138,5 +178,8 @@ def evaluating(model: nn.Module, device: torch.device) -> Iterator[None]:
         ):
             yield
     finally:
+        for part, training in modes:  # parents come first, and may have a train() of their own
+            if part.training != training:
+                part.train(training)
         for part, training in modes:
             part.training = training

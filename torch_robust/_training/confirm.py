@@ -19,7 +19,7 @@ LEAST_UNITS = 8  # rows or positions, to check a guess on
 _NEARLY_ALL = 0.9
 _SURE = 0.6  # chance of its own label, from which smoothing may push a row back
 _EXACT, _ALIKE = 0.999, 0.7  # a cosine, and a rank correlation
-_MOST_NUMBERS = 2**22
+_MOST_NUMBERS, _MOST_UNITS = 2**16, 4096  # of one batch, that are copied
 
 
 class Units(NamedTuple):
@@ -28,14 +28,30 @@ class Units(NamedTuple):
     outputs: Tensor
     targets: Tensor
     gradient: Tensor
+    missing: Tensor
 
 
 def units_of(outputs: Tensor, targets: Tensor, gradient: Tensor) -> Units:
     """From aligned tensors. It reads the host, which only the first steps have to do."""
-    parts = [part.detach().flatten(0, -2) for part in (outputs, targets, gradient)]
-    used = torch.stack([part.isfinite().all(1) for part in parts]).all(0) & parts[2].any(1)
-    index = used.cpu().nonzero()[: max(_MOST_NUMBERS // outputs.shape[-1], LEAST_UNITS), 0]
-    return Units(*(part[index].float().cpu() for part in parts))
+    most = min(max(_MOST_NUMBERS // outputs.shape[-1], 4 * LEAST_UNITS), _MOST_UNITS)
+    sizes = torch.linalg.vector_norm(gradient.detach(), torch.inf, -1)
+    used = (sizes > 0) & sizes.isfinite()
+    index = used.cpu().nonzero()[:most].unbind(1)
+    outputs, targets, gradient = (
+        part.detach()[index].float().cpu() for part in (outputs, targets, gradient)
+    )
+    # A loss that leaves out a missing target does as if that were met exactly.
+    missing = (
+        targets.isnan() & (gradient == 0) if targets.shape == outputs.shape else targets > torch.inf
+    )
+    parts = (
+        outputs,
+        torch.where(missing, outputs[:, : targets.shape[1]], targets),
+        gradient,
+        missing,
+    )
+    finite = outputs.isfinite().all(1) & parts[1].isfinite().all(1)
+    return Units(*(part[finite] for part in parts))
 
 
 def _nearly_all(agrees: Tensor) -> bool:
@@ -43,7 +59,7 @@ def _nearly_all(agrees: Tensor) -> bool:
 
 
 def _are_classes(form: Form, units: Units, declared: bool) -> bool:
-    outputs, targets, gradient = units
+    outputs, targets, gradient, _ = units
     if form.outputs == 1 or not (targets.shape[1] == 1 or are_distributions(targets)):
         return False
     labels, given = labels_in(form, targets)
@@ -62,7 +78,7 @@ def _are_classes(form: Form, units: Units, declared: bool) -> bool:
 
 
 def _are_tags(form: Form, units: Units) -> bool:
-    outputs, targets, gradient = units
+    outputs, targets, gradient, _ = units
     used = (gradient != 0) & (targets != UNLABELLED)
     in_range = (((targets >= 0) & (targets <= 1)) | (targets == -1) | ~used).all()
     if targets.shape != outputs.shape or not in_range:
@@ -91,4 +107,8 @@ def confirmed_form(units: Units, task: str, positions: bool) -> Form | None:
     if task != "regression" and not (squared and task == "auto") and _are_tags(tags, units):
         return tags
     shaped = units.targets.shape == units.outputs.shape or task == "regression"
-    return values if task != "classification" and shaped and _are_values(units) else None
+    return (
+        values._replace(masked=bool(units.missing.any()))
+        if task != "classification" and shaped and _are_values(units)
+        else None
+    )

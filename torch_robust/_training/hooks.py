@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import weakref
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 
 def _hide_from_copies(hooks: dict[int, Any]) -> None:
@@ -56,6 +57,25 @@ class WeakHook:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return (WeakHook, ())
+
+
+def on_gradient(output: Tensor, hook: Callable[[Tensor], Tensor | None]) -> None:
+    """``output.register_hook``, but the hook survives a change of the output in place.
+
+    A linear layer's output at several positions is a view, which such a change would give a new
+    history. So the hook goes on the tensor beneath it.
+    """
+    base, shape = output._base, output.shape
+    whole = base is not None and base.numel() == output.numel() and base.grad_fn is not None
+    if base is None or not (whole and base.is_contiguous() and output.is_contiguous()):
+        output.register_hook(hook)
+        return
+
+    def on_base(gradient: Tensor) -> Tensor | None:
+        changed = hook(gradient.reshape(shape))
+        return None if changed is None else changed.reshape(gradient.shape)
+
+    base.register_hook(on_base)
 
 
 def hooks_on(module: nn.Module) -> list[WeakHook]:

@@ -12,14 +12,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.numeric import full_precision
-from .._core.shards import LOCAL, default_shards
+from .._core.shards import LOCAL, Shards, default_shards
 from .._input.options import check_choice, check_contamination, check_count
+from .._judges.checks.picks import CHECKED
 from .._results.state import check_stamp, stamp
+from .checked import rows_to_check, suited
 from .findings import Rows
 from .history import History, upgraded
 from .observations import Observations, Seen
-from .review import write_csv
 from .summaries import TASKS, Form
+from .tables import write_csv
 from .verdicts import decide, reviewed
 
 _NEW = 0.03  # share of an epoch's rows that were never judged, from which the next is judged
@@ -100,6 +102,7 @@ class RowTracker:
         self._history, self._observed = History.blank(num_rows), Observations(num_rows, task)
         self.epoch, self._corrupt, self._behind = 0, False, False
         self._suspects: list[int] = []
+        self._answers: Tensor | None = None
 
     @property
     def wants_features(self) -> bool:
@@ -156,14 +159,22 @@ class RowTracker:
     def update(self) -> None:
         """End the epoch: fold in what was observed, and renew the weights. Without new
         observations it does nothing. Under DDP, every rank must call it."""
-        seen = self._observed.collect(default_shards() if self._sync else LOCAL)
-        if seen is not None:
-            with torch.no_grad(), full_precision(seen.running.device):
-                self._update(seen)
+        self._judge(epochs=1)
 
-    def _update(self, seen: Seen) -> None:
+    @property
+    def _shards(self) -> Shards:
+        return default_shards() if self._sync else LOCAL
+
+    def _judge(self, epochs: int) -> None:
+        """Judge what was observed in so many ``epochs``: 1, or 0 for a pass ahead of training."""
+        if (seen := self._observed.collect(self._shards)) is not None:
+            with torch.no_grad(), full_precision(seen.running.device):
+                self._update(seen, epochs)
+
+    def _update(self, seen: Seen, epochs: int) -> None:
         form, device = self._observed.form, seen.running.device
         assert form is not None
+        answers = None if self._answers is None else self._answers.to(device)
         history = self._history.to(device).remembering(seen, form, self.epoch + 1)
         # The rows that the first epoch missed, or that a later one brought, may be more next time.
         new = seen.usable & ~history.judged if self.epoch else ~seen.usable
@@ -171,21 +182,25 @@ class RowTracker:
         if judged:
             # A row that was not seen has no features, and keeps its score.
             present = history.seen > 0 if seen.features is None else seen.usable
-            rows = Rows(form, history.running, history.targets, seen.features, present.float())
+            rows = Rows(
+                form, history.running, history.targets, seen.features, present.float(), answers
+            )
             settled = self._corrupt and self._has_settled()
             spectral = self.scoring == "spectral"
             search = is_power_of(4, self.epoch + 1) or self.epoch + 1 == self._epochs or spectral
-            history, self._corrupt = reviewed(history, rows, settled, spectral, search)
+            history, self._corrupt = reviewed(
+                history, rows, settled, spectral, search if epochs else None
+            )
         marks = torch.stack([history.evidence > 0, new, seen.usable])
         suspects, fresh, usable = marks.sum(1).tolist()
         if judged:
             self._suspects = [*self._suspects[-1:], suspects]
-        self.epoch += 1
+        self.epoch += epochs
         self.task = "regression" if form.targets == "values" else "classification"
         self._behind = fresh > _NEW * usable
         dropping = self._has_settled() and self.epoch >= (self._warmup or 0)
         soft = self.mode == "reweight" and self._corrupt
-        results = decide(history, form, self._bound if dropping else 0, soft)
+        results = decide(history, form, self._bound if dropping else 0, soft, answers)
         self.scores, self.weights, self.outliers = (result.cpu() for result in results)
         self._history = history.to("cpu")
 
@@ -204,6 +219,38 @@ class RowTracker:
         self._history = self._history.grown(count)
         for name, value in zip(_RESULTS, (0, 1, False), strict=True):
             setattr(self, name, pad(getattr(self, name), (0, count), value=value))
+        if self._answers is not None:
+            self._answers = pad(self._answers, (0, 0, 0, count), value=torch.nan)
+
+    def _adopt(self, form: Form, answers: Tensor | None) -> bool:
+        """Take a run's ``form`` and checked targets, and say whether those are new."""
+        self._observed.form, old = form, self._answers
+        self._answers = answers = None if answers is None else suited(answers, form)
+        new = answers is not None and not (
+            old is not None and old.nan_to_num(-0.5).equal(answers.nan_to_num(-0.5))
+        )
+        self._behind |= new
+        return new
+
+    def _true_targets(self, rows: Tensor) -> Tensor | None:
+        """``(m, c)`` targets to train ``rows`` on, with NaN where those are the given ones."""
+        if self._answers is None:
+            return None
+        guess, answers = self._history.guess[rows, None].float(), self._answers[rows]
+        inferred = guess.masked_fill(~self.outliers[rows, None] | (guess < 0), torch.nan)
+        return torch.where(answers.isnan(), inferred, answers)
+
+    @property
+    def _checked(self) -> Tensor:
+        return self.outliers & False if self._answers is None else ~self._answers[:, 0].isnan()
+
+    def _to_check(self, among: Tensor, count: int) -> Tensor:
+        """Of the rows that are marked in ``among``."""
+        usable = among & (self._history.seen > 0)
+        if self._observed.form is None or not bool(usable.any()):
+            raise RuntimeError("no row has been judged yet; train for an epoch first")
+        status = usable.long().masked_fill(self._checked, CHECKED)
+        return rows_to_check(self._history, self._observed.form, status, count)
 
     @property
     def _labels(self) -> Tensor:
@@ -236,10 +283,11 @@ class RowTracker:
     def state_dict(self) -> dict[str, Any]:
         """The state as of the last update, as tensors and plain values."""
         tensors = vars(self._history) | {name: getattr(self, name) for name in _RESULTS}
-        form = self._observed.form if self.epoch else None
+        form = self._observed.form
         plain = {
             "epoch": self.epoch, "task": self.task, "form": form and tuple(form),
             "corrupt": self._corrupt, "behind": self._behind, "suspects": [*self._suspects],
+            "answers": self._answers,
         }  # fmt: skip
         return stamp("RowTracker") | {name: v.clone() for name, v in tensors.items()} | plain
 
@@ -255,5 +303,6 @@ class RowTracker:
         self.scores, self.weights, self.outliers = (state[name].cpu().clone() for name in _RESULTS)
         self.epoch, self.task, self._suspects = state["epoch"], state["task"], [*state["suspects"]]
         self._corrupt, self._behind = state["corrupt"], state["behind"]
+        self._answers = None if state.get("answers") is None else state["answers"].cpu()
         form = state["form"] and Form(*state["form"])
         self._observed = Observations(self.num_rows, self._observed.task, form)

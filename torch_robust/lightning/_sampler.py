@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator, Sized
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import torch
@@ -15,21 +15,23 @@ from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 
 from .._judges.network.sample import ranks_within
 
+_READ_AHEAD = 64  # batches, of a sampler that may never end
 
-def check_loader(loader: Any) -> DataLoader[Any]:
-    """Refuse a loader whose batches cannot be traced to dataset indices."""
-    if not isinstance(loader, DataLoader):
-        cause = f"a {type(loader).__name__} as the training loader; pass one torch DataLoader"
-    elif isinstance(loader.dataset, IterableDataset):
-        cause = "an IterableDataset, whose rows have no index; use a map-style dataset"
-    elif loader.batch_sampler is None:
+
+def is_stream(loader: Any) -> bool:
+    return not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset)
+
+
+def check_loader(loader: DataLoader[Any]) -> None:
+    """Refuse a loader of an indexed dataset whose batches cannot be traced to their indices."""
+    if loader.batch_sampler is None:
         cause = "batch_size=None, which hides the rows; use batch_size, or a batch_sampler"
     elif hasattr(loader, "load_state_dict"):
         cause = "a stateful loader, which resumes where it cannot follow; use a plain DataLoader"
     elif not getattr(loader, "in_order", True):
         cause = "in_order=False, which hides the order of the batches; leave in_order on"
     else:
-        return loader
+        return
     raise ValueError(f"RobustFilter cannot work with {cause}")
 
 
@@ -83,13 +85,17 @@ class TrackingSampler:
 
     Args:
         batches: the user's batch sampler.
-        begin: called as each epoch begins.
+        begin: called as each epoch begins, and now and then if the sampler has no length.
+
+    Attributes:
+        drawn: the epoch's batches, if a plain sampler with a length drew them.
     """
 
     def __init__(self, batches: Any, begin: Callable[[], Plan]) -> None:
         self._batches, self._begin = batches, begin
         self.plain_size = batches.batch_size if type(batches) is BatchSampler else None
         self.queue: deque[Batch] = deque()
+        self.drawn: list[Tensor] = []
 
     def __getattr__(self, name: str) -> Any:
         """Lightning looks for the sampler, to set its epoch."""
@@ -101,12 +107,15 @@ class TrackingSampler:
     def __iter__(self) -> Iterator[list[int]]:
         # Lazy, like the samplers that it wraps, so the random state is used at the same moment.
         queue = self.queue = deque()
-        plan = self._begin()
+        plan, batches = self._begin(), iter(self._batches)
         generator = torch.Generator(device="cpu").manual_seed(plan.seed)
-        groups = [[*self._batches]] if self.plain_size else ([batch] for batch in self._batches)
-        for group in groups:
+        endless = not isinstance(self._batches.sampler if self.plain_size else self._batches, Sized)
+        ahead = (_READ_AHEAD if endless else None) if self.plain_size else 1
+        while group := [*islice(batches, ahead)]:
+            plan = self._begin() if endless else plan
             drawn, sizes = _as_indices(chain.from_iterable(group)), [*map(len, group)]
             loaded = _replaced(drawn, plan, generator)
+            self.drawn = [*drawn.split(sizes)] if ahead is None else []
             for batch in map(Batch, drawn.split(sizes), loaded.split(sizes)):
                 queue.append(batch)
                 yield batch.loaded.tolist()

@@ -4,58 +4,16 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
-from .._training.batches import Unpack, call, evaluating
+from .._training.batches import Unpack, call
+from .._training.calls import Call
 from .._training.hooks import WeakHook
-from ._calls import Call
-
-
-class _Reached(BaseException):
-    """Ends a pass at the head. It is no ``Exception``, so that user code does not catch it."""
-
-
-class _Stop:
-    """Ends a pass at the head, or if that is ``pooled``, at the first module to pool its output.
-
-    The gradient from there shows which positions count.
-    """
-
-    def __init__(self, head: nn.Module, pooled: bool) -> None:
-        self._head, self.pooled = head, pooled
-        self.call: Call | None = None
-
-    def on_forward(self, module: nn.Module, features: Any, output: Any) -> Tensor | None:
-        if module is not self._head:
-            self.trace(output, last=False)
-            return None
-        self.call = Call(features, output)
-        if not self.pooled:
-            raise _Reached
-        torch.set_grad_enabled(True)
-        self.call.output = output.detach().requires_grad_()
-        return self.call.output.clone()
-
-    def trace(self, result: Any, last: bool) -> None:
-        """End the pass if ``result`` has outputs for each row, or is the ``last`` and a loss."""
-        if self.call is None:
-            return
-        leaves = [v for v in tree_leaves(result) if isinstance(v, Tensor) and v.requires_grad]
-        output = self.call.output
-        pooled = [v for v in leaves if v.shape[:1] == output.shape[:1] and v.ndim <= 2]
-        pooled = [v for v in pooled if v.numel() == len(output) * output.shape[-1]]
-        for value in pooled + [v for v in leaves if last and v.ndim == 0]:
-            # Unequal weights, since a softmax's outputs have a constant sum.
-            weights = torch.arange(1, value.numel() + 1, device=value.device).view_as(value)
-            weights = (weights % 2 + 1).to(value.dtype)
-            self.call.gradient = torch.autograd.grad(value, output, weights, allow_unused=True)[0]
-            if self.call.gradient is not None:
-                raise _Reached
+from .._training.scoring import reaching
 
 
 @contextmanager
@@ -98,7 +56,7 @@ class Scorer:
         trained, self._first_input, self._use_forward = self._first_input, None, True
         reached, self._pooled = None, pooled
         with suppress(Exception), self.session():  # forward may be missing, or take other inputs
-            reached = self._run(batch)
+            reached = self.score(batch)
         scored, self._watching, self._chosen = self._first_input, False, True
         self._use_forward = (
             reached is not None
@@ -116,36 +74,28 @@ class Scorer:
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        self._stop = _Stop(self._head, self._pooled)
-        around = [part for part in self._module.modules() if self._head in part.modules()]
+        device = self._trainer.strategy.root_device
         with (
-            ExitStack() as hooks,
-            evaluating(self._module, self._trainer.strategy.root_device),
             _muted(self._module),
-            torch.compiler.set_stance("force_eager"),
-            self._trainer.precision_plugin.forward_context(),
+            reaching(self._module, self._head, self._pooled, device) as reach,
         ):
-            for part in around if self._pooled else [self._head]:
-                hooks.callback(WeakHook(self._stop, part).remove)
+            self._reach = reach
             yield
 
-    def _run(self, batch: Any) -> Call | None:
-        step, stop = self._module.training_step, self._stop
-        stop.call = None
-        try:
-            with torch.no_grad():
-                if self._use_forward:
-                    result = call(self._module, self._unpack(batch)[0])
-                else:
-                    result = step(*(batch, 0)[: len(inspect.signature(step).parameters)])
-                stop.trace(result, last=True)
-        except _Reached:
-            return stop.call
-        return None
+    def score(self, batch: Any) -> Call | None:
+        """The head's call, if there is one, inside a session."""
 
-    def score(self, batch: Any) -> tuple[Call | None, Any]:
-        """The head's call, if any, and the targets of a batch from the loader, inside a session."""
+        def forward() -> Any:
+            if self._use_forward:
+                return call(self._module, self._unpack(batch)[0])
+            step = self._module.training_step
+            return step(*(batch, 0)[: len(inspect.signature(step).parameters)])
+
+        with self._trainer.precision_plugin.forward_context():  # which may set the default dtype
+            return self._reach(forward)
+
+    def prepared(self, batch: Any) -> Any:
+        """A batch from the loader, as ``training_step`` would get it."""
         batch = self._trainer.precision_plugin.convert_input(batch)
         batch = self._module._on_before_batch_transfer(batch)
-        batch = self._trainer.strategy.batch_to_device(batch)
-        return self._run(batch), self._unpack(batch)[1]
+        return self._trainer.strategy.batch_to_device(batch)

@@ -19,8 +19,9 @@ CALLBACKS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 def _deliver(address: int, path: str) -> None:
     try:
-        CALLBACKS[address].load_state_dict(torch.load(path, weights_only=True))
-        CALLBACKS[address]._used = True
+        if (callback := CALLBACKS.get(address)) is not None:  # unless the worker itself made it
+            callback.load_state_dict(torch.load(path, weights_only=True))
+            callback._used = True
     finally:
         Path(path).unlink()
 

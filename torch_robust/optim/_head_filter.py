@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._core.numeric import full_precision, positive
 from .._core.rows import Rows
 from .._core.vectors import Vectors
-from .._training.hooks import WeakHook, hooks_on
+from .._training.hooks import WeakHook, hooks_on, on_gradient
 from ..functional._cov_filter import QuotaFilter
 from ._selection import Selection
 
@@ -75,7 +75,7 @@ class HeadFilter:
 
     def on_forward(self, head: nn.Module, features: Tensor | None, output: Tensor) -> None:
         if head.training and output.requires_grad and features is not None:
-            output.register_hook(partial(self._filter, features.detach(), output.detach().clone()))
+            on_gradient(output, partial(self._filter, features.detach(), output.detach().clone()))
 
     def _filter(self, features: Tensor, outputs: Tensor, gradient: Tensor) -> Tensor:
         if not gradient.numel():
@@ -94,7 +94,8 @@ class HeadFilter:
                 design = Rows(rows[None], rows.dtype, self._head.bias is not None)
                 vectors = Vectors(design, (slopes / positive(slopes.abs().amax())).T[None])
                 quota = QuotaFilter(share, rounds=3, n_directions=8)
-                return quota(vectors, usable[None], self.power_steps)[0]
+                counted = usable * slopes.any(1)  # padding has no gradient, and is no row
+                return quota(vectors, counted[None], self.power_steps)[0] + (usable - counted)
 
             kept = self.selection.keep(rows, outputs, slopes, trim).maximum(overflow)
             self.weights = kept.view(gradient.shape[:-1])

@@ -11,9 +11,9 @@ from torch import Tensor
 from .._core.batch import check_fraction
 from .._core.numeric import positive
 from .._judges.network.sample import ranks_within
+from .._training.online import Evidence
 from .._training.summaries import Form
-from ._evidence import Evidence
-from ._reading import LEAST_ROWS, classes_of, form_of
+from ._reading import LEAST_ROWS, classes_of, form_of, targets_of
 
 _LEEWAY = 2.0  # times the rate that one class may lose, since poison may all have one label
 _SMALL = 2 / 3  # of the mean class's size, under which a class may lose less in proportion
@@ -60,7 +60,11 @@ class Selection:
         if self.contamination == "auto":
             if self._form is None:
                 return trim(0.0)
-            return trim(0.0) * self._evidence.keep(self._form, features, outputs, slopes)
+            if self._form.targets == "values":  # the slopes stand in for the residuals
+                parts = slopes, slopes * 0
+            else:
+                parts = outputs, targets_of(self._form, outputs, slopes)
+            return trim(0.0) * self._evidence.keep(self._form, features, *parts, slopes.any(1))[0]
         kept = trim(self.quota(len(slopes)))
         if self._form is None or self._form.targets == "values":
             return kept
