@@ -26,6 +26,8 @@ SUITES = (
     "probes",
     "deep",
     "training",
+    "fine_tuning",
+    "language",
     "series",
     "inference",
     "scale",
