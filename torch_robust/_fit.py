@@ -161,6 +161,7 @@ def fit(
     y: Any = None,
     loss: str = "squared",
     *,
+    power: float | None = None,
     method: str = "auto",
     contamination: float | str = "auto",
     l2: float | str = "auto",
@@ -179,8 +180,8 @@ def fit(
     """Fit a linear model as if only the clean rows were there, and say which rows were not.
 
     The objective is the clean rows' weighted mean loss plus ``l2 / 2 * |coef|^2``. If ``x`` or
-    ``y`` requires grad, gradients flow through the final solve of a dense squared, logistic or
-    Poisson fit, with the selected rows held fixed.
+    ``y`` requires grad, gradients flow through the final solve of a dense fit, with the selected
+    rows held fixed. The hinge and cross-entropy losses have none.
 
     Args:
         x: ``(..., n, d)`` features: a tensor, array, DataFrame or list, or a sparse matrix of SciPy
@@ -193,7 +194,10 @@ def fit(
             larger is the positive class; that class's probability; and tags, as ``(..., n, k)`` of
             0 and 1 or as a list of indices or names for each row. If all their labels are the same
             and ``bias=False``, the rows are read as preference pairs: winner minus loser for 1.
-        loss: ``"squared"``, ``"logistic"``, ``"hinge"``, ``"poisson"`` or ``"cross_entropy"``.
+        loss: ``"squared"``, ``"logistic"``, ``"hinge"``, ``"poisson"``, ``"gamma"``,
+            ``"tweedie"`` or ``"cross_entropy"``. Poisson, gamma and Tweedie have the log link.
+        power: for ``"tweedie"``, from 1 to 2: the variance is proportional to ``mean ** power``.
+            It is 1.5 unless given.
         method: ``"auto"``, or one paper's algorithm: ``"torrent_fc"``, ``"torrent_gd"``,
             ``"torrent_hyb"``, ``"torrent_hd"``, ``"crr"``, ``"fast_regression"`` or
             ``"robust_accel"``.
@@ -239,7 +243,9 @@ def fit(
     with tqdm(desc="fit", unit=" rows", unit_scale=True, disable=not shown) as bar:
 
         def prepare() -> tuple[Options, Data]:
-            options = check_options(loss, method, contamination, l2, sparsity, bias, num_classes)
+            options = check_options(
+                loss, method, contamination, l2, sparsity, bias, num_classes, power
+            )
             check_generator(generator)
             given = lists.encode_call(x, y) if loss in CLASSIFYING else (x, y)
             data = read(*given, per_row, options, bar, shards, checked)

@@ -72,8 +72,10 @@ def _as_cells(answer: Any, columns: int, options: Options) -> list[float]:
         numbers = [math.nan if is_missing(cell) and not is_value else float(cell) for cell in cells]
         if any(abs(n) >= (ABSURD if classes else math.inf) for n in numbers):
             raise _refused(answer, "a true target must be finite")
-        if options.loss == "poisson" and numbers[0] < 0:
-            raise _refused(answer, "a count is at least 0")
+        if options.power == 2 and numbers[0] <= 0:
+            raise _refused(answer, "a gamma target is above 0")
+        if options.power and numbers[0] < 0:
+            raise _refused(answer, "a count is at least 0, and so is an amount")
         return numbers
     if classes and columns == 1 and isinstance(cells, list) and len(cells) == 2:
         if not bool(sums_to_one(torch.tensor([cells], dtype=torch.float32, device="cpu").T)):

@@ -27,7 +27,7 @@ from .convert import (
     warn_of_frames,
 )
 from .loaders import in_dataset_order, start_reading
-from .options import CLASSIFYING, Options, check_per_row
+from .options import AMOUNTS, CLASSIFYING, Options, check_per_row
 from .sparse import as_compressed, as_source, check_sparse, is_sparse
 from .text import Vocabulary
 
@@ -238,10 +238,10 @@ def read(
     responses = layout.responses(y)
     if responses.shape[1] == 0:
         raise ValueError(f"y has shape {tuple(y.shape)}, so there are no targets; pass some")
-    if options.loss == "poisson" and responses.shape[1] != 1:
+    if options.power and responses.shape[1] != 1:
         raise ValueError(
-            f"y has {responses.shape[1]} columns, but loss='poisson' takes one count per row; "
-            "pass y.mT to fit each column as a problem of its own"
+            f"y has {responses.shape[1]} columns, but loss={options.loss!r} takes one target per "
+            "row; pass y.mT to fit each column as a problem of its own"
         )
     y_dtype = exact_dtype(y)
     return Data(
@@ -252,7 +252,7 @@ def read(
         var_weight=given.get("var_weight"),
         layout=layout,
         dtype=result_dtype(x_dtype, y_dtype)
-        if options.loss == "squared"
+        if options.loss in ("squared", *AMOUNTS)
         else result_dtype(x_dtype),
         precision=(_precision(x_dtype), _precision(y_dtype)),
         names=names,

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
-LOSSES = ("squared", "logistic", "hinge", "poisson", "cross_entropy")
+LOSSES = ("squared", "logistic", "hinge", "poisson", "gamma", "tweedie", "cross_entropy")
 CLASSIFYING = ("logistic", "hinge", "cross_entropy")
+POWERS = {"poisson": 1.0, "gamma": 2.0, "tweedie": 1.5}  # the losses with the log link
+AMOUNTS = ("gamma", "tweedie")  # their targets have units, so their dispersion may be anything
 METHODS = {
     "auto": LOSSES,
     "torrent_fc": ("squared",),
@@ -35,7 +37,7 @@ class RobustWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Options:
-    """Checked options; ``None`` stands for ``"auto"``."""
+    """Checked options; ``None`` stands for ``"auto"``. ``power`` is 0 without the log link."""
 
     loss: str
     method: str
@@ -45,6 +47,7 @@ class Options:
     bias: bool
     classes: int | None
     seeks_poison: bool = True  # among labels
+    power: float = 0.0
 
     def is_matrix_free(self, d: int, shares: bool) -> bool:
         """Whether a fit of ``d`` columns forms no ``d`` by ``d`` matrix, even of a dense ``x``."""
@@ -99,8 +102,28 @@ def check_generator(generator: Any) -> None:
         )
 
 
+def _check_power(power: Any, loss: str) -> float:
+    if power is None:
+        return POWERS.get(loss, 0.0)
+    if loss != "tweedie":
+        raise ValueError(f"power={power!r} needs loss='tweedie', not {loss!r}")
+    message = f"power={power!r} must be a number from 1 (Poisson) to 2 (gamma)"
+    if isinstance(power, bool) or not isinstance(power, numbers.Real):
+        raise TypeError(message)
+    if not 1 <= float(power) <= 2:
+        raise ValueError(message)
+    return float(power)
+
+
 def check_options(
-    loss: Any, method: Any, contamination: Any, l2: Any, sparsity: Any, bias: Any, classes: Any
+    loss: Any,
+    method: Any,
+    contamination: Any,
+    l2: Any,
+    sparsity: Any,
+    bias: Any,
+    classes: Any,
+    power: Any = None,
 ) -> Options:
     check_choice("loss", loss, LOSSES)
     check_choice("method", method, tuple(METHODS))
@@ -131,7 +154,8 @@ def check_options(
     else:
         rate = check_contamination(contamination)
     penalty = number_or_auto("l2", l2, 1e30, "a finite number, at least 0")
-    return Options(loss, method, rate, penalty, sparsity, bool(bias), classes)
+    power = _check_power(power, loss)
+    return Options(loss, method, rate, penalty, sparsity, bool(bias), classes, power=power)
 
 
 def check_offset(loss: str) -> None:

@@ -21,7 +21,7 @@ from .._ops.screening import Rules, Screening, positional_sums, screen_rows
 from .data import Data
 from .design import centred, is_copied, roughened
 from .job import Job
-from .options import Options
+from .options import AMOUNTS, Options
 from .sparse import check_coefficients
 
 _SMALL = 2**27  # n p^2 up to which a problem is cheap enough to solve in float64
@@ -66,7 +66,7 @@ class Screened:
         y_centre: ``(B, k)``.
         y_scale: ``(B, k)``.
         weight_scale: ``(B,)``, by which the caller's weights were multiplied.
-        unusable: ``(B, n)`` rows that are not finite, absurdly large, or a negative count.
+        unusable: ``(B, n)`` rows that are not finite, absurdly large, or outside the loss's range.
         non_finite: ``(B,)`` count of the first.
         hopeless: ``(B,)`` problems with too few usable rows. They hold harmless stand-in data.
         clean: whether no row is unusable, and no problem hopeless.
@@ -124,18 +124,21 @@ def less_offset(y: Tensor, offset: Tensor) -> Tensor:
     return y.to(widest(y.device)) - offset[:, None].to(widest(y.device))
 
 
-def _exposure_from_weights(y: Tensor, weights: Tensor, shards: Shards) -> tuple[Tensor, Tensor]:
+def _exposure_from_weights(
+    y: Tensor, weights: Tensor, loss: str, shards: Shards
+) -> tuple[Tensor, Tensor]:
     """The weights and the exposure, where rates come weighted by their exposure.
 
-    That is scikit-learn's form. It shows in targets that are much nearer to whole numbers once they
-    are multiplied by their weights. The objective is the same, but the noise is a count's.
+    That is scikit-learn's form. It shows in counts that are much nearer to whole numbers once they
+    are multiplied by their weights, and for amounts in weights that are no whole numbers. The
+    objective is the same, but the noise differs.
     """
 
     def fractions(values: Tensor) -> Tensor:
         shares = ((values - values.round()).abs() / values.clamp_max(1)).nan_to_num(0, 0, 0)
         return shards.sum(shares * (weights > 0))[:, None]
 
-    rates = fractions(y * weights) < fractions(y) / 2
+    rates = fractions(weights) > 0 if loss in AMOUNTS else fractions(y * weights) < fractions(y) / 2
     return torch.where(rates, weights.sign(), weights), torch.where(rates, weights, 1)
 
 
@@ -173,8 +176,10 @@ def _raw_problem(data: Data, job: Job, small: bool) -> tuple[Problem, Tensor | N
     exposure = None if data.var_weight is None else data.var_weight.to(dtype)
     if options.loss == "squared" and data.offset is not None:
         y, offset = less_offset(data.y.detach(), data.offset).to(dtype), None
-    if options.loss == "poisson" and exposure is None and data.weights is not None:
-        weights, exposure = _exposure_from_weights(y[:, 0], weights, shards)
+    if options.power == 2:  # a zero is then as impossible as a negative target
+        y = y.masked_fill(y == 0, -1)
+    if options.power and exposure is None and data.weights is not None:
+        weights, exposure = _exposure_from_weights(y[:, 0], weights, options.loss, shards)
     if exposure is not None:
         weights, exposure = weights * (exposure > 0), exposure.masked_fill(exposure == 0, 1)
     if offset is not None:  # a row without a usable offset is as one without a target
@@ -216,7 +221,7 @@ def screen(data: Data, job: Job) -> Screened:
         absurd=_ABSURD,
         unknown=_UNKNOWN_SIZE,
         largest=torch.finfo(raw.y.dtype).max ** 0.5 / _HEADROOM,
-        counts=options.loss == "poisson",
+        counts=options.power > 0,
         needed=rows_needed(options, d),
         centred=options.bias,
         scaled=options.loss == "squared",

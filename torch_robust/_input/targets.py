@@ -37,16 +37,26 @@ def _refuse(values: Tensor, wrong: Tensor, expected: str) -> None:
         raise ValueError(f"y contains {values[wrong][0].item():g}, but {expected}")
 
 
-def check_counts(data: Data, shards: Shards) -> None:
-    """A few negative counts are corrupt rows. Many, among the rows of all ranks, are no counts."""
-    used = data.y[:, 0].isfinite() & has_weight(data)
-    counts = torch.stack([(used & (data.y[:, 0] < 0)).sum(), used.sum()])
-    negative, rows = shards.add(counts).tolist()
-    if negative > _MOST_NEGATIVE * rows:
+def check_signs(data: Data, options: Options, shards: Shards) -> None:
+    """Under the log link a few impossible targets are corrupt rows. Many, among the rows of all
+    ranks, mean that the loss is the wrong one."""
+    y, gamma = data.y[:, 0], options.power == 2
+    used = y.isfinite() & has_weight(data)
+    counts = torch.stack([(used & (y <= 0 if gamma else y < 0)).sum(), used.sum()])
+    impossible, rows = shards.add(counts).tolist()
+    if impossible <= _MOST_NEGATIVE * rows:
+        return
+    if gamma:
         raise ValueError(
-            f"y is negative in {negative} of {rows} rows, but loss='poisson' needs counts of at "
-            "least 0; set unknown ones to NaN, or use loss='squared'"
+            f"y is zero or negative in {impossible} of {rows} rows, but a gamma fit needs targets "
+            "above 0; set unknown ones to NaN, or for real zeros use loss='tweedie' with a power "
+            "under 2"
         )
+    raise ValueError(
+        f"y is negative in {impossible} of {rows} rows, but loss={options.loss!r} needs "
+        f"{'counts' if options.loss == 'poisson' else 'targets'} of at least 0; set unknown ones "
+        "to NaN, or use loss='squared'"
+    )
 
 
 def check_targets(data: Data, options: Options) -> int:

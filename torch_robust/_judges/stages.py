@@ -11,6 +11,7 @@ from .._core.problem import Problem
 from .._input.options import CLASSIFYING, TRIMMING, Options
 from .._input.screen import Screened
 from .._solvers.classifier import fit_classifier
+from .._solvers.losses import loss_of
 from .._solvers.plain import Model, fit_plain, minimise, uses_row_space
 from ..functional._solution import Estimate
 from ..functional._torrent_hd import expand
@@ -121,7 +122,7 @@ def learn(review: Review, options: Options, verdict: Verdict) -> Verdict:
                 review.mended, options, verdict._replace(weights=weights, theta=None)
             ).theta
         weighted = replace(problem.with_weights(problem.exposed(weights)), l2=first.l2)
-        return minimise(weighted, options.loss, first.theta, rough=True)[0]
+        return minimise(weighted, loss_of(options), first.theta, rough=True)[0]
 
     return learn_values(review, options, verdict, refit)
 

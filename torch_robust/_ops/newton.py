@@ -21,15 +21,34 @@ LARGEST_LOG_RATE = 60.0  # exp of this, summed over rows, is finite in float32
 
 
 class Loss(NamedTuple):
-    """Functions of a margin and a target: the loss, and its two derivatives in the margin.
+    """A loss as a function of a margin and a target.
 
-    ``family`` names the losses that the kernel has too, ``"logistic"`` and ``"poisson"``.
+    Attributes:
+        name: as ``fit`` takes it.
+        value: the loss.
+        slope: its derivative in the margin.
+        curvature: the expectation of its second derivative, which is Fisher's information.
+        power: under the log link, the power of the mean that the variance follows; otherwise 0.
     """
 
+    name: str
     value: Callable[[Tensor, Tensor], Tensor]
     slope: Callable[[Tensor, Tensor], Tensor]
     curvature: Callable[[Tensor], Tensor]
-    family: str | None = None
+    power: float = 0.0
+
+    def observed(self, margin: Tensor, y: Tensor) -> Tensor:
+        """The ``(B, n)`` second derivative. Under a canonical link it is its expectation."""
+        expected = self.curvature(margin[:, 0])
+        if self.power <= 1:
+            return expected
+        return (expected + (1 - self.power) * self.slope(margin, y)[:, 0]).clamp_min(0)
+
+    def size(self, problem: Problem) -> Tensor:
+        """The ``(B,)`` unit of the objective. Past a power of 1 it has the units of the targets."""
+        if self.power <= 1:
+            return problem.total
+        return problem.shards.sum(problem.weights * problem.y[:, 0] ** (2 - self.power))
 
 
 class Optimum(NamedTuple):
@@ -53,7 +72,7 @@ def newton(
     problem: Problem, loss: Loss, theta: Tensor, tol: float = 1e-10, max_iter: int = 100
 ) -> Optimum:
     """Minimise from ``theta``, until a step promises less than ``tol`` per row."""
-    if loss.family and problem.fits_kernel and native.usable(theta):
+    if (loss.power or loss.name == "logistic") and problem.fits_kernel and native.usable(theta):
         return _compiled(problem, loss, theta, tol, max_iter)
 
     def objective(problem: Problem, theta: Tensor, margins: Tensor) -> Tensor:
@@ -61,8 +80,8 @@ def newton(
         return problem.shards.sum(problem.weights * losses) + penalty(problem, theta)
 
     def step(problem: Problem, old: Optimum, _: int) -> tuple[Optimum, loop.Progress]:
-        weights, ridge = problem.weights, problem.whole_ridge
-        curvature = weights * loss.curvature(old.margins[:, 0])
+        weights, ridge, size = problem.weights, problem.whole_ridge, loss.size(problem)
+        curvature = weights * loss.observed(old.margins, problem.y)
         factor = problem.factor(problem.rows.gram(curvature), ridge)
         slopes = weights[:, None] * loss.slope(old.margins, problem.y)
         gradient = problem.rows.adjoint(slopes) + ridge[:, None] * old.theta
@@ -70,9 +89,9 @@ def newton(
         theta = old.theta - old.damping[:, None, None] * direction
         margins = problem.margins(theta)
         value = objective(problem, theta, margins)
-        rounding = 64 * eps(value) * (old.objective + problem.total)
+        rounding = 64 * eps(value) * (old.objective + size)
         rise, promise = value - old.objective, (gradient * direction).sum((1, 2))
-        better, done = rise <= rounding, promise <= max(tol, 164 * eps(value) ** 2) * problem.total
+        better, done = rise <= rounding, promise <= max(tol, 164 * eps(value) ** 2) * size
         done |= (promise <= rounding) & ~(rise < 0)
         new = old._replace(
             theta=choose(better, theta, old.theta),
@@ -93,7 +112,7 @@ def newton(
 
 def _compiled(problem: Problem, loss: Loss, start: Tensor, tol: float, max_iter: int) -> Optimum:
     data = problem.rows.operand(), problem.y[:, 0], problem.weights, problem.offset
-    settings = loss.family == "poisson", LARGEST_LOG_RATE, max_iter, tol
+    settings = loss.size(problem), float(loss.power), LARGEST_LOG_RATE, max_iter, tol
     theta, margins, objective, root, damping, converged, n_iter = native.run(
         "newton", *data, problem.whole_ridge, start[:, 0], *settings
     )

@@ -16,7 +16,7 @@ from .._judges.labels import noise
 from .._judges.labels.judge import given_targets
 from .._judges.verdict import Verdict
 from .._solvers.classifier import fit_classifier
-from .._solvers.losses import LOSSES, signed
+from .._solvers.losses import loss_of, signed
 from .._solvers.plain import Model, constant_rate, minimise, spare_rows, uses_row_space
 from .._solvers.row_space import penalty_scales, row_space
 
@@ -34,8 +34,8 @@ def _plain_fit(screened: Screened, options: Options, verdict: Verdict, model: Mo
     everything = replace(problem.with_weights(problem.exposed(problem.weights)), l2=model.l2)
 
     def optimum(problem: Problem, near: Tensor) -> Tensor:
-        theta = constant_rate(problem) if options.loss == "poisson" else near
-        return minimise(problem, options.loss, theta, rough=True)[0]
+        theta = constant_rate(problem, options.power) if options.power else near
+        return minimise(problem, loss_of(options), theta, rough=True)[0]
 
     if not uses_row_space(problem, options):
         return optimum(everything, model.theta)
@@ -59,9 +59,9 @@ def distance(screened: Screened, options: Options, verdict: Verdict, model: Mode
     return torch.where(changed, positive(mean).sqrt(), 0)
 
 
-def plain_scores(screened: Screened, loss: str, model: Model) -> tuple[Tensor, Tensor]:
+def plain_scores(screened: Screened, options: Options, model: Model) -> tuple[Tensor, Tensor]:
     """Scores and their cut-off from an ordinary fit: deviance residuals, or log-odds for labels."""
-    problem = screened.problem
+    problem, loss = screened.problem, options.loss
     if model.residuals is not None:
         return _scores_of(problem, model.residuals.square(), model)
     margins, zero = problem.margins(model.theta), torch.zeros_like(problem.total)
@@ -71,7 +71,7 @@ def plain_scores(screened: Screened, loss: str, model: Model) -> tuple[Tensor, T
         ), zero
     if loss in ("logistic", "hinge") and problem.exposure is None:
         return (_BACKGROUND / problem.total).log()[:, None] - signed(margins, problem.y)[:, 0], zero
-    deviances = LOSSES[loss].value(margins, problem.y)
+    deviances = loss_of(options).value(margins, problem.y)
     if loss == "logistic":
         deviances += torch.xlogy(problem.y, problem.y) + torch.xlogy(1 - problem.y, 1 - problem.y)
     return _scores_of(problem, 2 * deviances.clamp_min(0), model)

@@ -14,6 +14,7 @@ from .._input.convert import as_tensor, column_names
 from .._input.options import WIDE, check_count, check_offset
 from .._input.sparse import is_sparse, sparse_linear
 from .._input.text import UNLABELLED
+from .._solvers.losses import mean_of
 from .frame import frame_of, stored_index
 from .inference import INFERRED, TOO_WIDE, critical_value, why_invalid
 from .memory import Memory
@@ -43,7 +44,7 @@ class Fit:
         suggested_labels: ``(..., n)``, each row's most probable true class, as ``predict_label``;
             ``(..., n, k)`` for tags, and ``None`` for regression.
         scale: ``(...)``, the clean rows' noise level (root mean square over outputs). For counts
-            it is the root of the dispersion, and for classes 1.
+            and amounts it is the root of the dispersion, and for classes 1.
         contamination: ``(...)``, the flagged share of the rows.
         distance: ``(...)``, how far the answer is from the plain fit of all usable rows: the root
             mean square difference of their predictions over the kept rows. It is in units of
@@ -52,6 +53,7 @@ class Fit:
         converged: ``(...)`` bool.
         n_iter: ``(...)`` iterations of the main stage.
         loss: as given to ``fit``.
+        power: the power of the mean that the variance follows, under the log link; else ``None``.
         method: as given to ``fit``; ``"torrent_hd"`` for any sparse fit.
         feature_names: the columns of a DataFrame, else ``None``.
         classes: text labels in sorted order, which class indices point into; ``None`` for numbers.
@@ -75,6 +77,7 @@ class Fit:
     poison: Tensor
     distance: Tensor
     classes: list[str] | None = None
+    power: float | None = None
     _numbers: list[int] | None = None  # of the classes that have rows, unless they are 0, 1, ...
     _freedom: Tensor
     _errors: Tensor | Callable[[], Tensor] | None = field(default=None)
@@ -163,7 +166,7 @@ class Fit:
         values = self.predict(x, offset)
         if self.loss == "cross_entropy":
             return values.softmax(-1)
-        return {"logistic": torch.sigmoid, "poisson": torch.exp}.get(self.loss, torch.clone)(values)
+        return mean_of(values, self.loss)
 
     def predict_label(self, x: Any, offset: Any = None) -> Tensor:
         """The most probable class, as an index from 0; for tags, a 0 or a 1 for each.
@@ -276,7 +279,7 @@ class Fit:
             unknown = {"poison": state["outliers"] & False, "distance": state["scale"] * torch.nan}
             state = {**state, **unknown}
         state = {
-            **dict.fromkeys(("classes", "numbers", "given", "checked", "offset", "index")),
+            **dict.fromkeys(("classes", "numbers", "given", "checked", "offset", "index", "power")),
             **state,
         }
         return cls(**{name: state[name.lstrip("_")] for name in _STORED})

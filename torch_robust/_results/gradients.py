@@ -17,7 +17,7 @@ from .._input.options import Options
 from .._input.screen import Screened, less_offset
 from .._solvers import least_squares as ls
 from .._solvers.least_squares import column_variances
-from .._solvers.losses import LOSSES
+from .._solvers.losses import loss_of
 from .._solvers.penalty import prior_variances
 from .._solvers.plain import Model, uses_row_space
 from .._solvers.row_space import penalty_scales, row_space
@@ -25,7 +25,7 @@ from .._solvers.row_space import penalty_scales, row_space
 
 def is_differentiable(data: Data, options: Options) -> bool:
     wanted = isinstance(data.x, Tensor) and (data.x.requires_grad or data.y.requires_grad)
-    smooth = options.loss in ("squared", "logistic", "poisson") and options.sparsity is None
+    smooth = options.loss not in ("hinge", "cross_entropy") and options.sparsity is None
     return wanted and smooth and torch.is_grad_enabled()
 
 
@@ -49,7 +49,7 @@ def attach(
     dropped rows are masked before any arithmetic, so even NaN rows get a gradient of exactly 0.
     """
     assert isinstance(data.x, Tensor)
-    loss, theta, dtype = LOSSES[options.loss], model.theta, model.theta.dtype
+    loss, theta, dtype = loss_of(options), model.theta, model.theta.dtype
     weights = model.weights
     dropped = (weights == 0) | screened.hopeless[:, None]
     x = (data.x.to(dtype) - screened.centre[:, None]).masked_fill(dropped[..., None], 0)
@@ -69,9 +69,10 @@ def attach(
         variances = prior_variances(column_variances(problem, weights), problem.bias, pooled)
         problem = replace(problem, l2=model.l2 / positive(variances.detach()) * variances)
     margins, ridge = problem.margins(theta), problem.ridge(weights)
-    slopes = loss.slope(margins, y.masked_fill(dropped[:, None], 0))
+    y = y.masked_fill(dropped[:, None], 0)
+    slopes = loss.slope(margins, y)
     descent = ls.descent(problem, theta, -slopes, weights, ridge)
     with torch.no_grad():
-        curvature = weights * loss.curvature(margins[:, 0])
+        curvature = weights * loss.observed(margins, y)
         solve = _inverse_hessian(problem, options, weights, curvature)
     return theta + solve(descent - descent.detach())

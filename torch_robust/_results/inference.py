@@ -20,9 +20,9 @@ from .._input.data import Data
 from .._input.job import Job
 from .._input.options import WIDE, Options
 from .._input.screen import Screened, screen
-from .._solvers.losses import LOSSES, Loss
-from .._solvers.penalty import WEAK_PRIOR, with_prior
-from .._solvers.plain import Model, dispersion, minimise, uses_row_space
+from .._solvers.losses import Loss, loss_of
+from .._solvers.penalty import with_prior
+from .._solvers.plain import Model, dispersion, minimise, uses_row_space, weakest_prior
 from .._solvers.row_space import penalty_scales, row_space
 from . import flips
 
@@ -117,7 +117,7 @@ def _variances(
     The ordinary fit and 0/1 labels get the model's own; all others a sandwich, which holds under
     unequal noise. Weights that follow the fit cost information, of which a share is retained.
     """
-    loss, margins = LOSSES[options.loss], screened.problem.margins(model.theta)
+    loss, margins = loss_of(options), screened.problem.margins(model.theta)
     curvature = loss.curvature(margins[:, 0])
     problem, factor, reported = hessian = _hessian(screened, options, model, curvature)
     if verdict.retained is None:
@@ -147,8 +147,8 @@ def _about_free_fit(
     An interval of 1.96 root mean squared errors covers at least 95%, whatever the bias's share.
     """
     free = replace(screened.problem.with_weights(model.weights), l2=l2)
-    theta = minimise(free, options.loss, model.theta)[0]
-    noise = dispersion(free, options.loss, verdict.weights, theta)
+    theta = minimise(free, loss_of(options), model.theta)[0]
+    noise = dispersion(free, loss_of(options), verdict.weights, theta)
     refit = model._replace(theta=theta, l2=l2, variance=noise)
     coef, intercept = split(model.theta - theta, free.bias)
     intercept = intercept - (coef * screened.centre[:, None]).sum(-1)
@@ -183,7 +183,7 @@ def _standard_errors(screened: Screened, options: Options, model: Model, verdict
     problem = screened.problem
     squares, hessian = _variances(screened, options, model, verdict)
     if options.l2 is None and not options.fits_labels(screened.exposure is not None):
-        precision = torch.full_like(problem.total, 0 if options.loss == "squared" else WEAK_PRIOR)
+        precision = weakest_prior(problem.with_weights(model.weights), loss_of(options))
         least = with_prior(problem, precision, model.weights).l2
         shrunk = (model.l2 > 1.5 * least).any(-1)  # a chosen precision is a power of two
         identified = (problem.shards.sum(verdict.weights) > problem.p) & (problem.d <= problem.n)

@@ -24,6 +24,7 @@ from .._input.options import Options
 from .._input.screen import screen
 from .._input.sparse import is_sparse
 from .._judges.checks import picks
+from .._solvers.losses import mean_of
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -123,8 +124,7 @@ def _picks(problem: Problem, rows: _Rows, loss: str, count: int, most_checked: i
     margins = (pool.rows.forward(rows.coef) + offset.nan_to_num(0, 0, 0)[:, None]).mT.float()
     z = picks.coordinates(pool.with_weights(pool.weights * (status != picks.IDLE) + 1e-30))
     if given.is_floating_point():
-        means = {"poisson": torch.exp, "logistic": torch.sigmoid}.get(loss, torch.clone)(margins)
-        side = (given - means).sum(-1).nan_to_num(0).sign()
+        side = (given - mean_of(margins, loss)).sum(-1).nan_to_num(0).sign()
         g, v = picks.of_values(z, (scores * side).float())
     else:
         logits = margins[:, :, None] if loss == "cross_entropy" else pad(margins[..., None], (1, 0))

@@ -15,7 +15,7 @@ from .._core.numeric import positive, widest
 from .._input.coding import Coding
 from .._input.data import Data
 from .._input.job import Job
-from .._input.options import RobustWarning
+from .._input.options import AMOUNTS, CLASSIFYING, RobustWarning
 from .._input.screen import Screened
 from .._judges.labels.noise import CERTAIN
 from .._judges.values.weights import bent_scores
@@ -112,7 +112,7 @@ def report(given: Data, job: Job, screened: Screened, verdict: Verdict, model: M
     coef, intercept = screened.original(theta)
     scores, cutoff = verdict.scores, verdict.cutoff
     if scores is None or cutoff is None:
-        scores, cutoff = plain_scores(screened, options.loss, model)
+        scores, cutoff = plain_scores(screened, options, model)
     weights, l2 = verdict.weights, model.l2[:, : data.x.shape[2]]
     if data.weights is not None:
         weights = weights / screened.weight_scale[:, None]
@@ -123,7 +123,7 @@ def report(given: Data, job: Job, screened: Screened, verdict: Verdict, model: M
         l2 = l2 * (shards.sum(model.weights) / exposed)[:, None]
     mass, p = shards.sum(verdict.weights), theta.shape[-1]
     freedom = torch.where(mass > p, mass - p, mass / 2).clamp_min(1)
-    if options.loss != "squared" and verdict.retained is None:  # the noise is known
+    if options.loss not in ("squared", *AMOUNTS) and verdict.retained is None:  # the noise is known
         freedom = torch.full_like(freedom, torch.inf)
     values = {
         "coef": coef,
@@ -147,7 +147,7 @@ def report(given: Data, job: Job, screened: Screened, verdict: Verdict, model: M
     if verdict.grouped is not None:
         group = group | (verdict.outliers & verdict.grouped[:, None])
     values["grouped"] = shards.sum(group if verdict.settled is None else group & ~verdict.settled)
-    if options.loss not in ("squared", "poisson"):
+    if options.loss in CLASSIFYING:
         values["suggested_labels"] = _labels(screened, verdict, model)
     diverged = ~model.theta.isfinite().flatten(1).all(1)
     # On a CPU it is quicker to ask than to mask, and on a GPU the other way round.
@@ -203,6 +203,7 @@ def assemble(data: Data, job: Job, parts: list[Report], given: Tensor, again: bo
     return Fit(
         **values,
         loss=options.loss,
+        power=options.power or None,
         method=options.method,
         feature_names=data.names,
         classes=data.classes,

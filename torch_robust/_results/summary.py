@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._input.options import AMOUNTS
+
 _MOST_TABLES, _MOST_TERMS, _MOST_ROWS = 4, 50, 10
 
 
@@ -46,6 +48,7 @@ def findings(fit: Any) -> Any:
 
 def in_units(distance: float, loss: str) -> str:
     units = {"squared": "times the noise", "poisson": "in log-rate", "hinge": "in margin"}
+    units |= dict.fromkeys(AMOUNTS, "in the log of the mean")
     return f"{distance:.3g} {units.get(loss, 'in log-odds')}"
 
 
@@ -114,7 +117,8 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
     first = int(
         not bool(fit.intercept.any()) and (errors is None or not bool(errors[..., 0].any()))
     )
-    lines = [f"Robust fit: loss {fit.loss}, method {fit.method}"]
+    power = f" with power {fit.power:g}" if fit.loss == "tweedie" else ""
+    lines = [f"Robust fit: loss {fit.loss}{power}, method {fit.method}"]
     if fit.classes:
         shown = ", ".join(f"{i} = {name}" for i, name in enumerate(fit.classes[:_MOST_ROWS]))
         lines.append(f"classes: {shown}" + ", ..." * (len(fit.classes) > _MOST_ROWS))

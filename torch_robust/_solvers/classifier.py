@@ -13,6 +13,7 @@ from .._core.problem import Problem
 from .._input.options import Options
 from .._ops.softmax import Labels
 from .least_squares import column_variances
+from .losses import loss_of
 from .penalty import Penalty
 from .plain import Model, minimise
 from .probe import Probe, fit_probes
@@ -66,7 +67,7 @@ def fit_classifier(
         shares = shares.round()
     binary, start = replace(final, y=shares), theta.diff(dim=1)
     if not problem.wide:
-        theta, *ending = minimise(binary, options.loss, start, rough)
+        theta, *ending = minimise(binary, loss_of(options), start, rough)
     elif options.loss == "hinge":
         theta, *ending = solve_wide_hinge(binary, start / 2, max(tol * 10, 1e-4))
     else:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._core.numeric import eps, positive
 from .._core.problem import Problem
-from .losses import LOSSES
+from .losses import Loss
 
 _MOST_STEPS, _MOST_ITERATIONS = 60, 3000  # of Newton, and of conjugate gradients in all of them
 _FORCING = 0.01  # share of the gradient's size that a step may leave, unless the loss is quadratic
@@ -66,14 +66,14 @@ def _conjugate_gradients(
 
 
 def _step_length(
-    hessian: _Hessian, loss: str, theta: Tensor, step: Tensor, slack: Tensor
+    hessian: _Hessian, loss: Loss, theta: Tensor, step: Tensor, slack: Tensor
 ) -> Tensor:
     """The longest of 1, 1/4, 1/16, ... that raises the objective by no more than ``slack``."""
     problem, weights = hessian.problem, hessian.problem.weights[:, None]
     margins, change = problem.margins(theta), problem.rows.forward(step)
 
     def objective(length: Tensor) -> Tensor:
-        losses = LOSSES[loss].value(margins + length * change, problem.y)
+        losses = loss.value(margins + length * change, problem.y)
         total = problem.shards.sum(torch.where(weights > 0, weights * losses, 0))[..., None]
         return total + _dot(hessian.ridge, (theta + length * step).square()) / 2
 
@@ -87,23 +87,23 @@ def _step_length(
 
 
 def newton_cg(
-    problem: Problem, loss: str, theta: Tensor, tol: float
+    problem: Problem, loss: Loss, theta: Tensor, tol: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """From ``theta`` to the optimum; ``converged``; the iterations of conjugate gradients.
 
     It stops when the gradient's size is ``tol`` times the rows' summed curvature and deviance, at
     their largest so far. So ``tol`` is roughly the relative squared error of a margin.
     """
-    family, weights = LOSSES[loss], problem.weights[:, None]
+    weights = problem.weights[:, None]
     ridge, rounding = problem.ridge(problem.weights)[:, None], _ROUNDING * eps(theta)
-    quadratic, spent, scale = loss == "squared", 0, torch.zeros_like(theta[..., :1])
+    quadratic, spent, scale = loss.name == "squared", 0, torch.zeros_like(theta[..., :1])
     for steps in range(_MOST_STEPS + 1):
         # A row without weight may have any margin, and 0 times infinity is not 0.
         margins = problem.margins(theta).masked_fill(weights == 0, 0)
-        hessian = _Hessian(problem, weights * family.curvature(margins[:, :1]), ridge)
-        deviance = 2 * weights * family.value(margins, problem.y)
+        hessian = _Hessian(problem, weights * loss.observed(margins, problem.y)[:, None], ridge)
+        deviance = 2 * weights * loss.value(margins, problem.y)
         scale = scale.maximum(problem.shards.sum(hessian.curvature + deviance)[..., None])
-        descent = -problem.rows.adjoint(weights * family.slope(margins, problem.y)) - ridge * theta
+        descent = -problem.rows.adjoint(weights * loss.slope(margins, problem.y)) - ridge * theta
         inverse = hessian.inverse_diagonal()
         size, enough = _dot(descent, inverse * descent), max(tol, rounding**2) * scale
         converged = (size <= enough).flatten(1).all(1)

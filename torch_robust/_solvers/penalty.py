@@ -105,8 +105,8 @@ def has_few_rows(problem: Problem) -> Tensor:
     return problem.total < max(20 * problem.p, problem.p**2 / 2)
 
 
-def choose_prior(problem: Problem, loss: Loss, theta: Tensor) -> Tensor:
-    """The prior's precision: weak for plentiful rows, else the best by the evidence (MacKay).
+def choose_prior(problem: Problem, loss: Loss, theta: Tensor, few: Tensor | None = None) -> Tensor:
+    """The prior's precision: weak, or where rows are ``few`` the best by the evidence (MacKay).
 
     It is a power of two, so that a small change of the data leaves it exactly as it was.
     """
@@ -119,11 +119,12 @@ def choose_prior(problem: Problem, loss: Loss, theta: Tensor) -> Tensor:
             theta, spread = fit.theta, fit.factor.root.square().sum(1)
             used = (variances.sign() - precision[:, None] * variances * spread).sum(-1)
             size = (variances * theta[:, 0].square()).sum(-1)
-            precision = (used / positive(size)).clamp_min(WEAK_PRIOR).minimum(problem.total)
+            precision = (used / positive(size)).clamp_min(WEAK_PRIOR).minimum(loss.size(problem))
         return _Prior(precision.log2().round().exp2(), theta)
 
     weak = _Prior(torch.full_like(problem.total, WEAK_PRIOR), theta)
-    return loop.revise(has_few_rows(problem), by_evidence, problem, weak).precision
+    few = has_few_rows(problem) if few is None else few
+    return loop.revise(few, by_evidence, problem, weak).precision
 
 
 class _Prior(NamedTuple):

@@ -1,4 +1,4 @@
-"""The ordinary weighted fit, of values, counts and shares."""
+"""The ordinary weighted fit, of values, counts, amounts and shares."""
 
 from __future__ import annotations
 
@@ -10,17 +10,18 @@ from torch import Tensor
 
 from .._core.numeric import choose, positive
 from .._core.problem import Problem
-from .._input.options import Options
+from .._input.options import AMOUNTS, Options
 from .._ops.final_fit import final_fit
 from .._ops.newton import newton
 from . import least_squares as ls
 from .hinge import solve_hinge
-from .losses import LOSSES
+from .losses import LOSSES, Loss, loss_of
 from .newton_cg import newton_cg
-from .penalty import choose_prior, may_need_ridge, ridge_on, with_prior
+from .penalty import WEAK_PRIOR, choose_prior, may_need_ridge, ridge_on, with_prior
 from .row_space import penalty_scales, row_space
 from .sparse_penalty import cross_validate
 
+_FAINT_PRIOR = 2.0**-16  # of one row's information
 _WIDE_ROUGH, _WIDE_EXACT = 1e-7, 1e-18  # relative squared errors of a wide fit's margins
 
 
@@ -60,14 +61,37 @@ def spare_rows(problem: Problem, kept: Tensor) -> Tensor:
     return (mass - problem.p).maximum(torch.where(penalised, mass / 2, 1))
 
 
-def constant_rate(problem: Problem) -> Tensor:
-    """The Poisson fit with an intercept alone, if there is one."""
+def constant_rate(problem: Problem, power: float = 1) -> Tensor:
+    """The fit under the log link with an intercept alone, if there is one."""
     theta = problem.zeros()
     if problem.bias:
-        expected = problem.weights * (1 if problem.offset is None else problem.offset.exp())
-        seen = problem.shards.sum(problem.y * problem.weights[:, None]).clamp_min(1e-3)
-        theta[..., -1] = (seen / positive(problem.shards.sum(expected))[:, None]).log()
+        offset = torch.zeros_like(problem.weights) if problem.offset is None else problem.offset
+        seen = problem.shards.sum(problem.weights * problem.y[:, 0] * ((1 - power) * offset).exp())
+        expected = problem.shards.sum(problem.weights * ((2 - power) * offset).exp())
+        theta[:, 0, -1] = (torch.where(seen > 0, seen, 1e-3) / positive(expected)).log()
     return theta
+
+
+def weakest_prior(problem: Problem, loss: Loss) -> Tensor:
+    """The ``(B,)`` precision of the automatic prior where the rows are plenty.
+
+    For amounts it only keeps finite the coefficient of a category whose targets are all zero.
+    """
+    if loss.name not in AMOUNTS:
+        return torch.full_like(problem.total, 0 if loss.name == "squared" else WEAK_PRIOR)
+    rows = positive(problem.shards.sum(problem.weights.sign()))
+    return _FAINT_PRIOR * positive(loss.size(problem)) / rows
+
+
+def _prior_of_amounts(final: Problem, loss: Loss, kept: Tensor, theta: Tensor) -> Tensor:
+    """With under two rows a parameter, the evidence chooses. The deviance is a log-likelihood only
+    once it is divided by the dispersion, for which that of the constant ``theta`` stands in."""
+    scarce, weakest = final.shards.sum(kept) < 2 * final.p, weakest_prior(final, loss)
+    if not bool(scarce.any()):
+        return weakest
+    noise = positive(dispersion(final, loss, kept, theta, 1)[:, 0])
+    in_nats = final.with_weights(final.weights / noise[:, None])
+    return torch.where(scarce, noise * choose_prior(in_nats, loss, theta, scarce), weakest)
 
 
 def _penalised(problem: Problem, options: Options, kept: Tensor, theta: Tensor) -> Problem:
@@ -75,10 +99,13 @@ def _penalised(problem: Problem, options: Options, kept: Tensor, theta: Tensor) 
     final = problem.with_weights(problem.exposed(kept))
     if options.l2 is not None or options.sparsity is not None:
         return final
+    loss = loss_of(options)
     if problem.wide:
-        return replace(final, l2=cross_validate(final, options.loss, theta).l2)
+        return replace(final, l2=cross_validate(final, loss, theta).l2)
+    if options.loss in AMOUNTS:
+        return with_prior(final, _prior_of_amounts(final, loss, kept, theta), final.weights)
     if options.loss != "squared":
-        return with_prior(final, choose_prior(final, LOSSES[options.loss], theta), final.weights)
+        return with_prior(final, choose_prior(final, loss, theta), final.weights)
     scarce = problem.total < problem.p * (1 if options.contamination == 0 else 2)
     doubtful = scarce | may_need_ridge(problem) | problem.rotated
     if not bool(doubtful.any()):
@@ -87,36 +114,39 @@ def _penalised(problem: Problem, options: Options, kept: Tensor, theta: Tensor) 
 
 
 def minimise(
-    problem: Problem, loss: str, theta: Tensor, rough: bool = False
+    problem: Problem, loss: Loss, theta: Tensor, rough: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """From ``theta`` to the optimum, or if ``rough`` to near it; ``converged``; ``n_iter``."""
-    if loss == "hinge":
+    if loss.name == "hinge":
         return solve_hinge(problem)
     if problem.wide:
         return newton_cg(problem, loss, theta, _WIDE_ROUGH if rough else _WIDE_EXACT)
-    if loss == "squared":
+    if loss.name == "squared":
         theta = ls.solve(problem, problem.weights, steps=1 if rough else 3, theta=theta)
         done = torch.ones_like(problem.total, dtype=torch.bool)
         return theta, done, done.long()
-    fit = newton(problem, LOSSES[loss], theta, tol=1e-4 if rough else 1e-10)
+    fit = newton(problem, loss, theta, tol=1e-4 if rough else 1e-10)
     return fit.theta, fit.converged, fit.n_iter
 
 
-def dispersion(final: Problem, loss: str, kept: Tensor, theta: Tensor) -> Tensor:
-    """Pearson's, which for counts and shares is at least 1."""
+def dispersion(
+    final: Problem, loss: Loss, kept: Tensor, theta: Tensor, fitted: int | None = None
+) -> Tensor:
+    """Pearson's, which for counts and shares is at least 1. By default all of ``theta`` was
+    ``fitted``."""
     margins = final.margins(theta)
-    squares = LOSSES[loss].slope(margins, final.y).square_() / positive(
-        LOSSES[loss].curvature(margins)
-    )
+    squares = loss.slope(margins, final.y).square_() / positive(loss.curvature(margins))
+    spare = spare_rows(final, kept) if fitted is None else final.shards.sum(kept) - fitted
     weights = final.weights[:, None]
     total = final.shards.sum(torch.where(weights > 0, squares * weights, 0))
-    return (total / spare_rows(final, kept)[:, None]).clamp_min(0 if loss == "squared" else 1)
+    return (total / positive(spare)[:, None]).clamp_min(loss.name not in ("squared", *AMOUNTS))
 
 
 def _moved(problem: Problem, final: Problem, theta: Tensor) -> Tensor:
     """``Model.moved`` of the least-squares fit ``theta`` of ``final``, from a rough second fit."""
     everything = final.with_weights(problem.exposed(problem.weights))
-    shift = problem.rows.forward(minimise(everything, "squared", theta, rough=True)[0] - theta)
+    plain = minimise(everything, LOSSES["squared"], theta, rough=True)[0]
+    shift = problem.rows.forward(plain - theta)
     weights = final.weights[:, None]
     return problem.shards.sum(torch.where(weights > 0, weights * shift.square(), 0))
 
@@ -134,8 +164,8 @@ def fit_plain(problem: Problem, options: Options, kept: Tensor, theta: Tensor | 
         model = fit_plain(space.problem, options, kept, None)
         l2 = model.l2[:, :1] * scales if options.l2 is None else problem.l2
         return model._replace(theta=space.lift(model.theta), l2=l2)
-    if options.loss == "poisson":
-        theta = constant_rate(problem.with_weights(kept))
+    if options.power:
+        theta = constant_rate(problem.with_weights(problem.exposed(kept)), options.power)
     theta = problem.zeros() if theta is None else theta
     final = _penalised(problem, options, kept, theta)
     if options.loss == "squared" and not problem.wide:
@@ -146,8 +176,8 @@ def fit_plain(problem: Problem, options: Options, kept: Tensor, theta: Tensor | 
         )
         model = Model(theta, final.weights, final.l2, variance, done, done.long())
         return model._replace(residuals=residuals, moved=moved)
-    theta, converged, n_iter = minimise(final, options.loss, theta)
-    variance = dispersion(final, options.loss, kept, theta)
+    theta, converged, n_iter = minimise(final, loss_of(options), theta)
+    variance = dispersion(final, loss_of(options), kept, theta)
     model = Model(theta, final.weights, final.l2, variance, converged, n_iter)
     return (
         model._replace(moved=_moved(problem, final, theta)) if options.loss == "squared" else model

@@ -22,7 +22,7 @@ from .._core.numeric import positive, uniform
 from .._core.problem import Problem
 from .._core.select import quantile
 from .._core.sparse import SparseRows
-from .losses import LOSSES
+from .losses import Loss
 from .newton_cg import newton_cg
 
 _FOLDS = 5
@@ -62,7 +62,7 @@ def _column_sizes(x: Compressed, weights: Tensor) -> tuple[Tensor, Tensor]:
 class _Folds:
     """One fit for each fold, on the columns in use, scaled to size 1, and in float32 for speed."""
 
-    def __init__(self, problem: Problem, loss: str, x: Compressed, start: Tensor) -> None:
+    def __init__(self, problem: Problem, loss: Loss, x: Compressed, start: Tensor) -> None:
         rows = SparseRows(x.to(torch.float32), torch.float32, problem.bias)
         self.whole = replace(problem, rows=rows, l2=rows.zeros(rows.p)).to(torch.float32)
         order = uniform((problem.n,), problem.seed, self.whole.y).argsort(stable=True)
@@ -73,10 +73,12 @@ class _Folds:
             self.start[..., -1] = start[..., -1]
         # Predictions are scored within the targets' range, so that no far row chooses the penalty.
         y, unused = self.whole.y, self.whole.weights[:, None] == 0
-        y = {"poisson": y.clamp_min(0.5).log(), "logistic": y.logit(1e-3)}.get(loss, y)
+        if loss.power:  # a zero stands at half the least other target
+            y = y.maximum(y.masked_fill(unused | (y == 0), torch.inf).amin().nan_to_num(1, 1) / 2)
+        y = y.log() if loss.power else y.logit(1e-3) if loss.name == "logistic" else y
         self.most = y.masked_fill(unused, -torch.inf).amax(-1, keepdim=True)
         self.least = y.masked_fill(unused, torch.inf).amin(-1, keepdim=True)
-        if loss != "squared":  # a rate or a share near zero lies far below any target's own margin
+        if loss.name != "squared":  # a rate or a share near zero lies far below any target's own
             self.least = self.least + math.log(_WEAKEST)
 
     def trial(self, shape: Tensor, power: float, theta: Tensor) -> _Trial:
@@ -85,8 +87,8 @@ class _Folds:
         theta = newton_cg(fits, self.loss, theta, _TOL)[0]
         margins = torch.where(self.left_out[:, None], fits.margins(theta), 0).sum(0, keepdim=True)
         y, weights = self.whole.y, self.whole.weights[:, None]
-        losses = LOSSES[self.loss].value(margins.clamp(self.least, self.most), y)
-        if self.loss == "logistic":
+        losses = self.loss.value(margins.clamp(self.least, self.most), y)
+        if self.loss.name == "logistic":
             losses = losses + torch.xlogy(y, y) + torch.xlogy(1 - y, 1 - y)
         loss = weighted_mean(losses.masked_fill(weights == 0, 0), weights).sum()
         return _Trial(power, theta, margins, float(loss))
@@ -110,7 +112,7 @@ class _Folds:
         return min(best, *beside, key=lambda trial: trial.loss)
 
 
-def cross_validate(problem: Problem, loss: str, start: Tensor) -> HeldOut:
+def cross_validate(problem: Problem, loss: Loss, start: Tensor) -> HeldOut:
     """The penalty with the least held-out deviance. ``start`` is a fit of the intercept alone."""
     assert isinstance(problem.rows, SparseRows) and problem.rows.batch == 1
     x, bias = problem.rows.source, (0, int(problem.bias))
@@ -122,7 +124,7 @@ def cross_validate(problem: Problem, loss: str, start: Tensor) -> HeldOut:
     columns = replace(columns, values=columns.values / own[used][columns.rows])
     folds = _Folds(problem, loss, columns.transposed, start)
 
-    curvature = LOSSES[loss].curvature(problem.margins(start)[:, 0])
+    curvature = loss.curvature(problem.margins(start)[:, 0])
     unit = positive(weighted_mean(curvature, problem.weights))
     pooled = own * (common / own).clamp(1 / _LARGEST_RATIO, _LARGEST_RATIO)
     alike = bool(weighted_mean((own / common).log().square(), mass) < _ALIKE)

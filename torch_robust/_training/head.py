@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._fit import fit
 from .._input.convert import as_tensor
 from .._input.data import is_streamed
-from .._input.options import CLASSIFYING, LOSSES, check_choice
+from .._input.options import CLASSIFYING, LOSSES, POWERS, check_choice
 from .._input.ranks import on_all_ranks, shards_of
 from .._input.sparse import is_sparse
 from .._input.tag_lists import RowLists, listed_shape
@@ -22,7 +22,7 @@ from .task import classification_loss, classifier_loss
 
 def check_loss(loss: str, outputs: int) -> None:
     check_choice("loss", loss, LOSSES)
-    if (loss == "poisson" and outputs != 1) or (loss == "cross_entropy" and outputs < 2):
+    if (loss in POWERS and outputs != 1) or (loss == "cross_entropy" and outputs < 2):
         raise ValueError(
             f"loss={loss!r} cannot fit a head with {outputs} outputs; use "
             f"loss={classification_loss(outputs)!r} for classes, or loss='squared' for values"

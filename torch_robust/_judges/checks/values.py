@@ -18,7 +18,7 @@ from ..._core.moments import MAD_TO_SD
 from ..._core.numeric import asinh, choose, positive
 from ..._core.select import quantile
 from ..._input.options import Options
-from ..._solvers.losses import LOSSES
+from ..._solvers.losses import Loss, loss_of
 from ..values.weights import bent_scores
 from ..verdict import Verdict
 from .rows import Checks, Review, outvoted, votes_on_poison
@@ -29,7 +29,7 @@ _MOST_ROUNDS = 20  # a guard only
 _DOUBTED, _TRUSTED = 0.75, 0.25  # shares of its weight that the judge left a row: under, and over
 
 
-def _residuals(review: Review, loss: str, kept: Tensor, missed: Tensor, theta: Tensor) -> Tensor:
+def _residuals(review: Review, loss: Loss, kept: Tensor, missed: Tensor, theta: Tensor) -> Tensor:
     """``(2, B, k, n)``: the asinh of the given and of the mended targets' Pearson residuals, in
     standard deviations of the ``kept`` rows'.
 
@@ -40,10 +40,8 @@ def _residuals(review: Review, loss: str, kept: Tensor, missed: Tensor, theta: T
     problem, margins = mended.problem, mended.problem.margins(theta)
     y = given.problem.y * given.y_scale[..., None] + (given.y_centre - mended.y_centre)[..., None]
     targets = torch.stack([y / mended.y_scale[..., None], problem.y])
-    precision = problem.exposed(torch.ones_like(kept))[:, None] / positive(
-        LOSSES[loss].curvature(margins)
-    )
-    residuals = -LOSSES[loss].slope(margins, targets) * precision.sqrt()
+    precision = problem.exposed(torch.ones_like(kept))[:, None] / positive(loss.curvature(margins))
+    residuals = -loss.slope(margins, targets) * precision.sqrt()
     centre = quantile(residuals[1], kept[:, None], 0.5, problem.shards)[..., None]
     spread = MAD_TO_SD * quantile((residuals[1] - centre).abs(), kept[:, None], 0.5, problem.shards)
     mistake = quantile((residuals[0] - residuals[1]).abs(), missed[:, None], 0.5, problem.shards)
@@ -95,7 +93,7 @@ class _Turn(NamedTuple):
 
 def _settled_votes(
     review: Review,
-    loss: str,
+    loss: Loss,
     verdict: Verdict,
     kept: Tensor,
     checks: Checks,
@@ -130,7 +128,7 @@ def learn_values(
     kept = torch.where(checked, problem.weights, verdict.weights)
     given, poison = review.given.problem, verdict.poison
     checks, of_poison = Checks.among(checked & (given.weights > 0), poison, shards)
-    real, corrupt, _ = _settled_votes(review, options.loss, verdict, kept, checks, refit)
+    real, corrupt, _ = _settled_votes(review, loss_of(options), verdict, kept, checks, refit)
     acquitted, refuted = votes_on_poison(given, poison, of_poison, review.wrong)
     real, corrupt = torch.where(poison, acquitted, real), torch.where(poison, refuted, corrupt)
     weights = torch.where(real | checked, problem.weights, kept * ~corrupt)

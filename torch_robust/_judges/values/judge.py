@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core.problem import Problem
+from ..._input.options import POWERS
 from ..._input.screen import Units
 from ..._ops.mixture import SHIFT, Observations, Posterior, Settings, posterior
 from ..._ops.mixture_ascent import Mixtures
@@ -95,11 +96,11 @@ def judge_values(
 
     Each output has a mixture of its own, and a row is as suspect as its most suspect output.
     """
-    counts, (size, k, _) = loss == "poisson", problem.y.shape
+    counts, (size, k, _) = loss in POWERS, problem.y.shape
     most_odds = math.log(proposal.most / (1 - proposal.most))
     settings = SETTINGS._replace(log_scale=counts, most_odds=most_odds)
     index, ties = index_of(proposal, units), proposal.ties
-    tens = lattice(problem) if counts else None
+    tens = lattice(problem, loss)
     table = table_of(problem, proposal, index, tens, units)
     model, fitted = _fit_model(table, ties, units, settings)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._core.numeric import positive, uniform, widest
 from ..._core.problem import Problem
+from ..._input.options import POWERS
 from ..._ops.columns import Columns, columns_of
 from ..._ops.ties import Limits, Ties, ties_of
 from ..poison.values import poisoned_values
@@ -89,7 +90,7 @@ def propose(problem: Problem, loss: str, theta: Tensor | None = None) -> Proposa
         found = poisoned_values(less_offset(whole), _penalised(sample, columns), columns)
         poison, present = found.of_whole, present * ~found.of_sample
     weights, of_whole = present, problem.weights * ~poison
-    if loss == "poisson":
+    if loss in POWERS:
         weights = weights * (sample_of(problem.bare(), problem.p).y[:, 0] > 0)
         of_whole = of_whole * (problem.y[:, 0] > 0)
     whole, sample = whole.with_weights(of_whole), sample.with_weights(weights)

@@ -25,7 +25,9 @@ from ..._core.numeric import positive
 from ..._core.problem import Problem
 from ..._core.rows import Rows
 from ..._core.select import quantile
+from ..._input.options import POWERS
 from ..._input.screen import Units
+from ..._solvers.losses import LOSSES
 from ..._solvers.sparse_penalty import cross_validate
 from ..verdict import Verdict
 from .families import less_offset, transformed
@@ -44,7 +46,7 @@ _GROUP_NATS = 10.0  # of evidence for a group; flags at random reach it once in 
 def _held_out(problem: Problem, y: Tensor, weights: Tensor) -> Tensor:
     """``(1, k, n)`` least-squares predictions of ``y``, each from a fit without its row."""
     fitted = replace(problem.with_weights(weights), y=y)
-    return cross_validate(fitted, "squared", fitted.zeros()).margins
+    return cross_validate(fitted, LOSSES["squared"], fitted.zeros()).margins
 
 
 def _verdict_on(predictions: Tensor, problem: Problem, loss: str, units: Units) -> Verdict:
@@ -103,7 +105,7 @@ def judge_wide(problem: Problem, loss: str, units: Units, bound: float | None) -
     """As :func:`judge_values`, for one problem on sparse rows. No poison is sought."""
     linear = less_offset(transformed(problem, loss))
     # A count of zero has no logarithm, and the judge models the other counts alone.
-    counted = problem.y[:, 0] > 0 if loss == "poisson" else problem.weights > 0
+    counted = problem.y[:, 0] > 0 if loss in POWERS else problem.weights > 0
     centre = median_and_reach(linear.y, (problem.weights * counted)[:, None])[0][..., None]
     centre = centre * problem.bias
     predictions, residuals = torch.zeros_like(linear.y), linear.y - centre
