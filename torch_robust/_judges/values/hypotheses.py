@@ -14,7 +14,7 @@ Three conditions can lower that belief:
 - They must be no misfit of the clean model: independent of the features and distinct from the clean
   rows, or else gross without being half of a category. Gross suspects give much evidence each.
 - The features must predict the clean targets. Otherwise a second mode is just the shape of the
-  targets, unless it is far from the first.
+  targets, unless it is far from the first, or a copy of it at over ten times its size.
 
 Every limit is a pair of numbers, between which the belief changes linearly.
 """
@@ -31,7 +31,7 @@ from torch.nn.functional import pad
 from ..._core.moments import shares_of
 from ..._core.numeric import positive, ramp
 from ..._core.select import quantile
-from ..._ops.mixture import FACTOR, SHARED, UNRELATED, Posterior, Settings
+from ..._ops.mixture import FACTOR, SHARED, SHIFT, UNRELATED, Posterior, Settings
 from ..._ops.mixture_ascent import Mixtures, fit_mixtures
 from ..._ops.observations import outside
 from .dependence import categories_remain, dependence_of_suspects, independence
@@ -60,6 +60,7 @@ _MINORITY = 0.15, 0.25  # by which the suspects' share is under the largest that
 _GROSS = 2.5, 3.5  # nats of evidence for each further suspect
 _PREDICTED, _WELL_PREDICTED = (0.1, 0.2), (0.6, 0.8)  # the clean rows' R^2
 _FAR = 0.25, 0.5  # share of the suspects that are far from the other targets
+_TIMES = math.log(10), math.log(30)  # the log of the factor by which a copy is too large
 _BELIEF = 0.15, 0.85  # a little belief does only harm, and so does a little doubt
 _GROUP = 0.02  # share of the rows, from which a removal that may be mistaken is reported
 
@@ -143,6 +144,10 @@ def choose_hypothesis(
     if settings.log_scale:  # multiples of ten are evidence of their own
         predicted = predicted.masked_fill(kind == FACTOR, 1)
     far = ramp((suspects * outside(table.distance, table.settings.far_from)).sum(-1), *_FAR)
+    apart = far
+    if settings.log_scale:
+        times = -parameters[:, 1, 2 - SHARED] * table.frame.sd.float()
+        apart = far.maximum(ramp(times, *_TIMES) * (kind == SHIFT))
     distinct = ramp((suspects * chance).sum(-1), *_DISTINCT).masked_fill(kind == UNRELATED, 1)
     gross = ramp(evidence / further.clamp_min(1), *_GROSS)
     independent = independence(excess, count)
@@ -151,7 +156,7 @@ def choose_hypothesis(
     few = ramp(room, *_MINORITY).maximum(unmistakable) * (room > 0)
     no_misfit = independence(excess, count, evidence) * distinct
     no_misfit = no_misfit.maximum(gross * categories_remain(table, chance[:, None], weights)[:, 0])
-    belief = ramp(evidence / margin, 1, 2) * few * no_misfit * predicted.maximum(far)
+    belief = ramp(evidence / margin, 1, 2) * few * no_misfit * predicted.maximum(apart)
     belief = ramp(belief.nan_to_num(0), *_BELIEF)
     many = torch.lerp(strays, count, belief) > (_GROUP * table.judged).clamp_min(2)
     narrow_win = (belief > 0) & (evidence < 3 * margin)

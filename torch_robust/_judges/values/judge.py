@@ -119,6 +119,9 @@ def judge_values(
     chance, z = chance.amax(1), z.square().mean(1).sqrt()
     if counts:
         zeros = problem.y[:, 0] == 0
+        if loss == "tweedie":  # where zeros are real, so is whatever lies between them and the index
+            real = problem.shards.sum(zeros * problem.weights)[:, None] > 0
+            chance = chance.masked_fill(real & (proposal.whole.y < index.values)[:, 0], 0)
         chance, z = torch.where(zeros, _of_zeros(model, table, index), chance), z * ~zeros
 
     return verdict_from(problem, chance, z, proposal.poison, bound)._replace(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._core.numeric import positive, uniform, widest
 from ..._core.problem import Problem
-from ..._input.options import POWERS
+from ..._input.options import AMOUNTS, POWERS
 from ..._ops.columns import Columns, columns_of
 from ..._ops.ties import Limits, Ties, ties_of
 from ..poison.values import poisoned_values
@@ -58,6 +58,14 @@ def scaled(problem: Problem) -> Problem:
     return problem.with_weights(problem.weights / factor[:, None])
 
 
+def drawn_from(problem: Problem, loss: str) -> Problem:
+    """The rows that a sample stands for. Amounts such as claims are nearly all zero, and a sample
+    with the zeros would hold too few of the others."""
+    if loss in AMOUNTS:
+        problem = problem.with_weights(problem.weights * (problem.y[:, 0] > 0))
+    return scaled(problem)
+
+
 def sample_of(problem: Problem, p: int) -> Problem:
     """The same rows of any problem with the same weights, for a fit of ``p`` parameters.
 
@@ -81,8 +89,8 @@ def _penalised(sample: Problem, columns: Columns) -> Problem:
 
 def propose(problem: Problem, loss: str, theta: Tensor | None = None) -> Proposal:
     """With a named method's ``theta``, neither poison nor a start is sought."""
-    problem = scaled(problem)
-    whole = transformed(problem, loss)
+    given, problem = problem, drawn_from(problem, loss)
+    whole = replace(transformed(given, loss), weights=problem.weights, unweighted=problem.unweighted)
     sample = sample_of(whole, problem.p)
     columns = columns_of(sample)
     poison, present = problem.weights < 0, sample.weights

@@ -25,7 +25,7 @@ from ..._ops.observations import RAMPS, Frame, Settings, Targets, observe, outsi
 from ..._ops.ties import ties_at
 from .families import resolution
 from .index import LARGEST_EFFECT, Index, fitted_weights, is_large
-from .proposal import Proposal, sample_of, scaled
+from .proposal import Proposal, drawn_from, sample_of
 
 _SETTINGS = Settings(
     linear=0,
@@ -114,7 +114,8 @@ def table_of(
     per_row = index.values, index.variance[:, None], lattice
     known = torch.cat([part for part in per_row if part is not None], 1)
     if problem.rows.n != sample.n or problem.shards.size > 1:
-        known = sample_of(replace(scaled(problem).bare(), y=known), problem.p).y
+        drawn = drawn_from(problem, proposal.loss).bare()
+        known = sample_of(replace(drawn, y=known), problem.p).y
     distance = (sample.y.flatten(0, 1) - ties.centre[:, None]) / ties.spread[:, None]
     frame = _frame(proposal, index, known[:, :k], distance, units)
     targets = Targets(
