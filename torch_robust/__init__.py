@@ -10,6 +10,8 @@ from ._input.options import RobustWarning
 from ._results.ar import ARFit
 from ._results.fit import Fit
 from ._series.api import fit_ar
+from ._tables.api import fit_table
+from ._tables.result import TableFit
 from ._training.probe import fit_probe
 from ._training.tracker import RowTracker
 
@@ -19,9 +21,11 @@ __all__ = [
     "Fit",
     "RobustWarning",
     "RowTracker",
+    "TableFit",
     "fit",
     "fit_ar",
     "fit_probe",
+    "fit_table",
     "functional",
     "native_available",
     "nn",
@@ -32,6 +36,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """The adapters need extras, so they are imported on first use."""
-    if name in ("lightning", "metrics", "plot", "transformers"):
+    if name in ("lightning", "metrics", "plot", "sklearn", "transformers"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

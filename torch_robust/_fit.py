@@ -30,6 +30,7 @@ from ._judges.verdict import Verdict
 from ._results.fit import Fit
 from ._results.given import given_targets, require_same_data
 from ._results.memory import Memory
+from ._results.outputs import fit_outputs
 from ._results.pairs import unmirrored
 from ._results.report import Report, assemble, report
 from ._results.tags import merge_tags
@@ -84,6 +85,8 @@ def _fit_part(data: Data, job: Job, witness: _Witness, memory: Memory) -> Report
     pipeline = partial(_pipeline, job=job, witness=witness, memory=memory)
     if job.options.loss in CLASSIFYING and data.y.shape[1] > 1:
         return merge_tags(data, job, [*map(pipeline, tags_of(data, job))])
+    if job.options.method == "auto" and data.y.shape[1] > 1:
+        return fit_outputs(data, job, pipeline, partial(pipeline, witness=lambda _: None))
     if (rows := rows_to_mirror(data, job)) is not None:
         return unmirrored(pipeline(mirrored(data, rows)), data, rows)
     return pipeline(data)
@@ -170,6 +173,7 @@ def fit(
     sample_weight: Any = None,
     offset: Any = None,
     var_weight: Any = None,
+    cluster: Any = None,
     num_classes: int | None = None,
     checked: Any = None,
     start: Fit | None = None,
@@ -188,12 +192,13 @@ def fit(
             or torch (see ``docs/sparse.md``). Leading dimensions broadcast and are independent
             problems. Data too large for memory can be a NumPy memmap, or, without ``y``, a
             re-iterable loader of ``(x, y)`` batches.
-        y: ``(..., n)`` targets, or ``(..., n, k)`` for several squared-loss outputs. Labels
-            are class indices, text, or ``(..., n, k)`` rows of class probabilities; -100 is
-            unlabelled. The logistic and hinge losses also take any two whole numbers, of which the
-            larger is the positive class; that class's probability; and tags, as ``(..., n, k)`` of
-            0 and 1 or as a list of indices or names for each row. If all their labels are the same
-            and ``bias=False``, the rows are read as preference pairs: winner minus loser for 1.
+        y: ``(..., n)`` targets, or ``(..., n, k)`` for several squared-loss outputs, which are
+            judged cell by cell. Labels are class indices, text, or ``(..., n, k)`` rows of class
+            probabilities; -100 is unlabelled. The logistic and hinge losses also take any two whole
+            numbers, of which the larger is the positive class; that class's probability; and tags,
+            as ``(..., n, k)`` of 0 and 1 or as a list of indices or names for each row. If all
+            their labels are the same and ``bias=False``, the rows are read as preference pairs:
+            winner minus loser for 1.
         loss: ``"squared"``, ``"logistic"``, ``"hinge"``, ``"poisson"``, ``"gamma"``,
             ``"tweedie"`` or ``"cross_entropy"``. Poisson, gamma and Tweedie have the log link.
         power: for ``"tweedie"``, from 1 to 2: the variance is proportional to ``mean ** power``.
@@ -210,6 +215,8 @@ def fit(
         offset: ``(..., n)``, a known part of each row's prediction, such as the log of an exposure.
         var_weight: ``(..., n)``, how much each target is a mean over: readings for a value,
             exposure for a rate, or trials for a share of successes under the logistic loss.
+        cluster: ``(..., n)`` numbers or names. The standard errors then allow for any correlation
+            among the rows of one cluster, such as one person's repeated measures.
         num_classes: the number of classes or tags, if the last may have no rows. One without rows
             is not fitted, and gets an intercept of -30.
         checked: the true targets of the rows that a person has looked at, in any form that ``y``
@@ -238,6 +245,7 @@ def fit(
     """
     shards = shards_of(group)
     per_row = {"sample_weight": sample_weight, "offset": offset, "var_weight": var_weight}
+    per_row["cluster"] = cluster
     shown = progress and shards.rank == 0 and is_streamed(x, y)
     lists = RowLists()
     with tqdm(desc="fit", unit=" rows", unit_scale=True, disable=not shown) as bar:

@@ -207,6 +207,14 @@ class Rows:
             total += weights[..., span] @ (self._with_ones(block) @ transform.mT).square_()
         return self.shards.add(total)
 
+    def sums_by(self, groups: Tensor, values: Tensor) -> Tensor:
+        """This rank's rows times ``(B, n)`` values, summed in their ``groups``: ``(B, g, p)``."""
+        total = self.zeros(int(groups.amax()) + 1, self.p)
+        for span, block in self.blocks():
+            terms = self._with_ones(block) * values[:, span, None]
+            total.scatter_add_(1, groups[:, span, None].expand_as(terms), terms)
+        return total
+
     def scaled_squares(self, scale: Tensor, centre: Tensor | None = None) -> Tensor:
         """Each row's squared distance from ``centre``, the columns multiplied by ``(B, 1, q)``."""
         q = min(scale.shape[-1], self.source.shape[2])

@@ -83,9 +83,18 @@ def _from_pandas(name: str, value: Any) -> np.ndarray:
     return np.stack(numbers, -1).reshape(array.shape)
 
 
+def _has_polars_times(value: Any) -> bool:
+    """Beside other columns, NumPy would get them as numbers in whatever unit they are stored."""
+    kinds = value.dtypes if hasattr(value, "get_columns") else ()
+    return any(kind.is_temporal() for kind in kinds)
+
+
 def _from_array(name: str, value: Any) -> Tensor:
     if _is_pandas(value):
         value = _from_pandas(name, value)
+    elif _has_polars_times(value):
+        columns = [_from_array(name, column).double() for column in value.get_columns()]
+        return torch.stack(columns, -1)
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:

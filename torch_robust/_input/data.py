@@ -17,6 +17,7 @@ from .._core.blas import block_size
 from .._core.compressed import Compressed
 from .._core.rows import Stream
 from .._core.shards import Shards
+from .clusters import cluster_codes
 from .convert import (
     as_tensor,
     column_names,
@@ -56,6 +57,7 @@ class Data:
         unlabelled: ``(B, k, n)`` bool, the labels that are stand-ins, if any are.
         checked: ``(B, k, n)`` bool, the targets that a person has checked, if any are.
         mended: the same data with that person's answers as its targets.
+        cluster: ``(B, n)`` numbers from 0, if any were given.
     """
 
     x: Tensor | Stream | Compressed
@@ -73,6 +75,7 @@ class Data:
     unlabelled: Tensor | None = None
     checked: Tensor | None = None
     mended: Data | None = None
+    cluster: Tensor | None = None
 
     @property
     def wrong(self) -> Tensor:
@@ -187,7 +190,7 @@ def read(
     shards: Shards,
     checked: Any = None,
 ) -> Data:
-    """Convert and check; ``per_row`` holds ``sample_weight``, ``offset`` and ``var_weight``.
+    """Convert and check; ``per_row`` holds the weights, the offset and the clusters, by name.
 
     Batches and arrays go to a device that the ``shards`` can send from. A rank may have no rows.
     Of ``checked``, only the index is looked at.
@@ -224,6 +227,8 @@ def read(
             name: value.to(shards.placed(value.device)) if isinstance(value, Tensor) else value
             for name, value in per_row.items()
         }
+    if "cluster" in per_row:
+        per_row["cluster"] = cluster_codes(per_row["cluster"], device, shards)
     given = {name: as_tensor(name, value, device).detach() for name, value in per_row.items()}
     layout = layout_of(shape, tuple(y.shape), **{k: tuple(v.shape) for k, v in given.items()})
     _check_size(shape, layout, options, shards.size > 1, sparse)
@@ -258,6 +263,7 @@ def read(
         names=names,
         index=row_index(*inputs[: 1 if layout.batch else None]),
         classes=vocabulary.names,
+        cluster=given.get("cluster"),
     )
 
 

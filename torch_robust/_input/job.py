@@ -74,6 +74,7 @@ def _as_problems(tags: slice, data: Data) -> Data:
     """Some of the tags, each as a problem."""
     problems, count, _ = data.y[:, tags].shape
     shared = {name: getattr(data, name) for name in ("x", "weights", "offset", "var_weight")}
+    shared["cluster"] = data.cluster
     fields: dict[str, Any] = {
         name: value[:, None].expand(problems, count, *value.shape[1:]).flatten(0, 1)
         for name, value in shared.items()
@@ -88,7 +89,7 @@ def _as_problems(tags: slice, data: Data) -> Data:
 
 
 def tags_of(data: Data, job: Job) -> Iterator[Data]:
-    """Each tag as a two-class problem, in batches of as many tags as make one piece.
+    """Each tag or output as a problem of its own, in batches of as many tags as make one piece.
 
     The batch runs over problems, and within each over tags. Large or streamed features go one tag
     at a time, so they are never copied.

@@ -25,7 +25,7 @@ METHODS = {
     "fast_regression": ("squared",),
     "robust_accel": ("squared", "logistic", "hinge", "poisson"),
 }
-PER_ROW = ("sample_weight", "offset", "var_weight")
+PER_ROW = ("sample_weight", "offset", "var_weight", "cluster")
 TRIMMING = ("torrent_fc", "torrent_gd", "torrent_hyb", "torrent_hd", "crr")
 WIDE = 1500  # columns, from which labels and sparse matrices are fitted from products alone
 
@@ -167,9 +167,14 @@ def check_offset(loss: str) -> None:
 
 
 def check_per_row(options: Options, given: Container[str]) -> None:
-    """Refuse an ``offset`` or a ``var_weight`` that the loss or the method cannot honour."""
+    """Refuse a value for each row that the loss or the method cannot honour."""
     if "offset" in given:
         check_offset(options.loss)
+    if "cluster" in given and (options.loss in ("hinge", "cross_entropy") or options.sparsity):
+        raise ValueError(
+            "cluster changes only the standard errors, and there are none for the hinge loss, for "
+            "many classes or with sparsity; leave it out"
+        )
     if "var_weight" in given and options.loss in ("hinge", "cross_entropy"):
         raise ValueError(
             f"var_weight has no meaning for loss={options.loss!r}; use loss='logistic' for shares "

@@ -57,6 +57,7 @@ class Verdict(NamedTuple):
         evidence: of the judge of labels.
         settled: ``(B, n)`` bool, the rows whose flags are borne out by checked rows like them.
         inferred: ``(B,)`` bool, whether unchecked rows train on classes that checks have inferred.
+        cells: ``(B, k, n)`` bool, which of several outputs are likely to be wrong.
     """
 
     weights: Tensor
@@ -77,6 +78,7 @@ class Verdict(NamedTuple):
     evidence: Evidence | None = None
     settled: Tensor | None = None
     inferred: Tensor | None = None
+    cells: Tensor | None = None
 
 
 def all_clean(weights: Tensor) -> Verdict:

@@ -99,7 +99,7 @@ class ARFit:
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> ARFit:
         """The fit that :meth:`state_dict` saved."""
-        check_stamp(state, "ARFit")
+        state = check_stamp(state, "ARFit")
         return cls(**{f.name: state[f.name] for f in fields(cls)})
 
     def __repr__(self) -> str:

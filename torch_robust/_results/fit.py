@@ -49,7 +49,8 @@ class Fit:
         distance: ``(...)``, how far the answer is from the plain fit of all usable rows: the root
             mean square difference of their predictions over the kept rows. It is in units of
             ``scale`` for real values, and otherwise in log-rates or log-odds.
-        l2: ``(..., d)``, the penalty that each coefficient got; ``(..., k, d)`` for tags.
+        l2: ``(..., d)``, the penalty that each coefficient got; ``(..., k, d)`` for tags. Outputs
+            that were fitted apart give their mean.
         converged: ``(...)`` bool.
         n_iter: ``(...)`` iterations of the main stage.
         loss: as given to ``fit``.
@@ -86,14 +87,28 @@ class Fit:
     _given: Tensor | None = None  # the targets; formats 1 to 3 did not store them
     _checked: Tensor | None = None
     _offset: Tensor | None = None
+    _cells: Tensor | None = None
     _index: Any = None
     _features: Features | None = None
     _memory: Memory | None = None
+    _doubted: Tensor | None = None  # whether the rows that were removed may well be a real group
 
     @property
     def checked(self) -> Tensor:
         """``(..., n)`` bool, the rows whose true targets were given as ``checked``."""
         return torch.zeros_like(self.outliers) if self._checked is None else self._checked
+
+    @property
+    def cells(self) -> Tensor:
+        """``(..., n, k)`` bool, which of several outputs or tags are wrong or unusable in each row.
+
+        With one target a row it is ``outliers``. A named method drops the whole of such a row.
+        """
+        if self._cells is not None:
+            return self._cells
+        if self.intercept.ndim == self.scale.ndim or self.loss == "cross_entropy":
+            return self.outliers
+        return self.outliers[..., None].expand(*self.outliers.shape, self.intercept.shape[-1])
 
     @property
     def plain(self) -> Fit:
@@ -253,7 +268,7 @@ class Fit:
         """A readable report: what was found, and the coefficients with their intervals."""
         reason = self._why_no_errors()
         errors = None if reason else self._standard_errors()
-        rows = ("outliers", "poison", "scores", "checked")  # a probe may have several positions
+        rows = ("outliers", "poison", "scores", "weights", "checked")  # a probe has positions
         flat: Any = {name: getattr(self, name).flatten(self.scale.ndim) for name in rows}
         flat["_checked"] = flat.pop("checked")
         return summarize(replace(self, **flat), errors, critical_value(0.95, self._freedom), reason)
@@ -274,14 +289,10 @@ class Fit:
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> Fit:
         """The fit that :meth:`state_dict` saved."""
-        check_stamp(state, "Fit")
+        state = check_stamp(state, "Fit")
         if state["version"] == 1:  # it recorded neither the kind of outlier nor the distance
-            unknown = {"poison": state["outliers"] & False, "distance": state["scale"] * torch.nan}
-            state = {**state, **unknown}
-        state = {
-            **dict.fromkeys(("classes", "numbers", "given", "checked", "offset", "index", "power")),
-            **state,
-        }
+            state |= {"poison": state["outliers"] & False, "distance": state["scale"] * torch.nan}
+        state |= {key: state.get(key) for key in _OPTIONAL}
         return cls(**{name: state[name.lstrip("_")] for name in _STORED})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -324,5 +335,6 @@ class Fit:
         return self._errors
 
 
-_OF_THE_CALL = "_plain", "_is_plain", "_features", "_memory"
+_OPTIONAL = "classes", "numbers", "given", "checked", "offset", "index", "power", "cells"
+_OF_THE_CALL = "_plain", "_is_plain", "_features", "_memory", "_doubted"
 _STORED = [part.name for part in fields(Fit) if part.name not in _OF_THE_CALL]

@@ -40,7 +40,7 @@ def stored_index(index: Any) -> list[tuple[Any, ...]] | None:
     return [tuple(Level(_plain(v.name), str(v.dtype), [*map(_plain, v.tolist())])) for v in levels]
 
 
-def _restored(index: Any) -> Any:
+def restored_index(index: Any) -> Any:
     if not isinstance(index, list):
         return index
     pandas, levels = _pandas(), []
@@ -64,7 +64,7 @@ def frame_of(
     """The ``verdicts`` have one shape, such as ``(..., n)``, and ``targets`` may have one more
     dimension. Several dimensions give several levels; ``index`` is that of the last."""
     pandas, shape = _pandas(), next(iter(verdicts.values())).shape
-    index = _restored(index)
+    index = restored_index(index)
     rows = pandas.RangeIndex(shape[-1]) if index is None else index
     if len(shape) > 1:
         levels = [*map(range, shape[:-1]), rows.to_flat_index()]

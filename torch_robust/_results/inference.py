@@ -16,13 +16,14 @@ from .._core.moments import mean_and_variance
 from .._core.numeric import choose, full_precision, positive
 from .._core.problem import Problem
 from .._input.checksum import require_unchanged
+from .._input.clusters import count_clusters
 from .._input.data import Data
 from .._input.job import Job
 from .._input.options import WIDE, Options
 from .._input.screen import Screened, screen
 from .._solvers.losses import Loss, loss_of
 from .._solvers.penalty import with_prior
-from .._solvers.plain import Model, dispersion, minimise, uses_row_space, weakest_prior
+from .._solvers.plain import Model, dispersion, minimise, spare_rows, uses_row_space, weakest_prior
 from .._solvers.row_space import penalty_scales, row_space
 from . import flips
 
@@ -54,11 +55,12 @@ def why_invalid(loss: str, method: str) -> str | None:
 
 
 class Judged(NamedTuple):
-    """The fields of a verdict that standard errors need."""
+    """The fields of a verdict that standard errors need, and each row's cluster."""
 
     weights: Tensor
     retained: Tensor | None
     flips: Tensor | None
+    cluster: Tensor | None = None
 
 
 class _Hessian(NamedTuple):
@@ -109,6 +111,19 @@ def _sandwich(hessian: _Hessian, loss: Loss, margins: Tensor, model: Model, kept
     return torch.where(weights[:, None] > 0, (own + pooled) * weights[:, None], 0)
 
 
+def _clustered(hessian: _Hessian, scores: Tensor, cluster: Tensor, kept: Tensor) -> Tensor:
+    """``(B, k, d + 1)`` variances by Liang and Zeger's sandwich, from the rows' ``(B, k, n)``
+    weighted ``scores``. Its factor ``G / (G - 1) * (n - 1) / (n - p)`` is statsmodels' and Stata's.
+    """
+    problem, factor, reported = hessian
+    influence = factor.solve(reported).mT
+    sums = (problem.rows.sums_by(cluster, values) @ influence for values in scores.unbind(1))
+    variance = torch.stack([values.square().sum(1) for values in sums], 1)
+    count = count_clusters(cluster, kept)
+    correction = count / (count - 1) * (kept.sum(1) - 1) / spare_rows(problem, kept)
+    return choose(count > 1, correction[:, None, None] * variance, variance + torch.inf)
+
+
 def _variances(
     screened: Screened, options: Options, model: Model, verdict: Judged
 ) -> tuple[Tensor, _Hessian]:
@@ -118,7 +133,9 @@ def _variances(
     unequal noise. Weights that follow the fit cost information, of which a share is retained.
     """
     loss, margins = loss_of(options), screened.problem.margins(model.theta)
-    curvature = loss.curvature(margins[:, 0])
+    by_model = verdict.retained is None and verdict.cluster is None
+    y = screened.problem.y
+    curvature = loss.curvature(margins[:, 0]) if by_model else loss.observed(margins, y)
     problem, factor, reported = hessian = _hessian(screened, options, model, curvature)
     if verdict.retained is None:
         parts = model.variance[..., None] * (model.weights * curvature)[:, None]
@@ -126,6 +143,13 @@ def _variances(
         parts = _sandwich(hessian, loss, margins, model, verdict.weights)
         parts = parts / verdict.retained[:, None, None].square()
     variance = problem.rows.sum_of_squares(factor.solve(reported), parts)
+    inflation: Tensor | float = 1
+    if verdict.cluster is not None:
+        weights = model.weights[:, None]
+        scores = torch.where(weights > 0, weights * loss.slope(margins, y), 0)
+        scores = scores if verdict.retained is None else scores / verdict.retained[:, None, None]
+        clustered = _clustered(hessian, scores, verdict.cluster, verdict.weights)
+        variance, inflation = clustered, clustered / positive(variance)
     if verdict.flips is not None:
         used, likeliest = verdict.flips.unbind(1)
         info = flips.information(problem, margins, used)
@@ -134,7 +158,7 @@ def _variances(
         noisy = noisy + (follow * torch.linalg.solve_ex(info.rates, follow.mT).result.mT).sum(-1)
         # The rates were used with caution, and the bias from that counts as error too.
         noisy = noisy + (follow * (likeliest - used)[:, None]).sum(-1).square()
-        variance = choose(used.amax(-1) > 0, noisy[:, None], variance)
+        variance = choose(used.amax(-1) > 0, inflation * noisy[:, None], variance)
     return variance.clamp_min(0), hessian
 
 

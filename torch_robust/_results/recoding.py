@@ -47,4 +47,6 @@ def recoded(flat: dict[str, Tensor], coding: Coding) -> dict[str, Tensor]:
         "coef": expanded(flat["coef"], coding),
         "intercept": expanded(flat["intercept"], coding, _EMPTY_INTERCEPT),
     }
-    return values | ({"l2": expanded(flat["l2"], coding)} if labels.ndim > 2 else {})
+    if labels.ndim > 2:
+        values |= {"l2": expanded(flat["l2"], coding), "_cells": renumbered(flat["_cells"], coding)}
+    return values

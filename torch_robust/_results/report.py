@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._core.batch import Layout
 from .._core.numeric import positive, widest
+from .._input.clusters import count_clusters
 from .._input.coding import Coding
 from .._input.data import Data
 from .._input.job import Job
@@ -74,6 +75,15 @@ def _for_checked(
     }
 
 
+def _cells(values: dict[str, Tensor], verdict: Verdict, k: int) -> Tensor:
+    """``(B, n, k)``. Poison, and an outlier of which no one cell is to blame, is wrong in all."""
+    rows = values["outliers"][..., None]
+    if verdict.cells is None:
+        return rows.expand(-1, -1, k).clone()
+    blamed = verdict.cells.mT & ~(values["poison"] | values["scores"].isposinf())[..., None]
+    return rows & (blamed | ~blamed.any(-1, keepdim=True))
+
+
 def flagged_share(data: Data, outliers: Tensor, job: Job) -> Tensor:
     """``(B,)``, where each row counts for as many as the caller said that it stands for."""
     if data.weights is None and data.var_weight is None:
@@ -125,6 +135,8 @@ def report(given: Data, job: Job, screened: Screened, verdict: Verdict, model: M
     freedom = torch.where(mass > p, mass - p, mass / 2).clamp_min(1)
     if options.loss not in ("squared", *AMOUNTS) and verdict.retained is None:  # the noise is known
         freedom = torch.full_like(freedom, torch.inf)
+    if data.cluster is not None:
+        freedom = (count_clusters(data.cluster, verdict.weights) - 1).clamp_min(1)
     values = {
         "coef": coef,
         "intercept": intercept,
@@ -158,11 +170,13 @@ def report(given: Data, job: Job, screened: Screened, verdict: Verdict, model: M
             values, given.checked.any(1), given.wrong, verdict.lesson is not None
         )
     values["contamination"] = flagged_share(data, values["outliers"], job)
+    if data.y.shape[1] > 1:
+        values["_cells"] = _cells(values, verdict, data.y.shape[1])
     if data.unlabelled is not None:
         margins = screened.problem.margins(model.theta)
         values |= _for_unlabelled(values, data.unlabelled[:, 0], margins)
     values = {k: v.to(data.dtype) if v.is_floating_point() else v for k, v in values.items()}
-    needed = Judged(verdict.weights, verdict.retained, verdict.flips)
+    needed = Judged(verdict.weights, verdict.retained, verdict.flips, data.cluster)
     kept = model._replace(residuals=None, labels=None)
     return Report(values, Deferred(data, job, kept, needed, screened.checksum))
 
@@ -184,7 +198,7 @@ def assemble(data: Data, job: Job, parts: list[Report], given: Tensor, again: bo
     flat = {
         name: torch.cat([part.values.pop(name) for part in parts]) for name in [*parts[0].values]
     }
-    non_finite, grouped = flat.pop("non_finite"), flat.pop("grouped", None)
+    non_finite, grouped = flat.pop("non_finite"), flat.pop("grouped")
     for message in _warnings(non_finite * (not again), grouped, flat, options.loss):
         warnings.warn(message, RobustWarning, stacklevel=4)
     inferred = "inferred" in flat and bool(flat.pop("inferred").any())
@@ -208,6 +222,7 @@ def assemble(data: Data, job: Job, parts: list[Report], given: Tensor, again: bo
         feature_names=data.names,
         classes=data.classes,
         _numbers=numbers,
+        _doubted=layout.restore(grouped > 0),
         _given=given,
         _checked=None if data.checked is None else layout.restore(data.checked.any(1)),
         _offset=None
@@ -220,14 +235,14 @@ def assemble(data: Data, job: Job, parts: list[Report], given: Tensor, again: bo
 
 
 def _warnings(
-    non_finite: Tensor, grouped: Tensor | None, flat: dict[str, Tensor], loss: str
+    non_finite: Tensor, grouped: Tensor, flat: dict[str, Tensor], loss: str
 ) -> Iterator[str]:
     """``non_finite`` and ``grouped`` count each problem's rows of those kinds."""
     converged = flat["converged"]
-    grouped = torch.zeros_like(non_finite) if grouped is None else grouped
     unusable, unsolved, removed = torch.stack([non_finite, ~converged, grouped]).sum(1).tolist()
     if unusable:
-        yield f"{unusable} non-finite rows (NaN or infinity) are flagged as outliers, with weight 0"
+        cost = "; see fit.cells" if "_cells" in flat else ", with weight 0"
+        yield f"{unusable} non-finite rows (NaN or infinity) are flagged as outliers{cost}"
     if unsolved:
         yield (
             f"{unsolved} of {len(converged)} problems did not converge, or have too few usable "

@@ -12,8 +12,19 @@ def stamp(kind: str) -> dict[str, Any]:
     return {"kind": kind, "version": FORMAT_VERSION}
 
 
-def check_stamp(state: Mapping[str, Any], kind: str) -> None:
-    """Refuse the state of something else, or of a later release. Each class migrates its own."""
+class _State(dict[str, Any]):
+    def __missing__(self, key: str) -> Any:
+        raise ValueError(
+            f"this {self['kind']} state is incomplete: it has no {key!r}; load the whole of what "
+            "state_dict returned"
+        )
+
+
+def check_stamp(state: Mapping[str, Any], kind: str) -> dict[str, Any]:
+    """Refuse the state of something else, or of a later release. Each class migrates its own.
+
+    The result is a shallow copy, which names any entry that is asked for and missing.
+    """
     if state.get("kind") != kind:
         raise ValueError(
             f"this is not the state_dict of a {kind} (its kind is {state.get('kind')!r}); "
@@ -24,3 +35,4 @@ def check_stamp(state: Mapping[str, Any], kind: str) -> None:
             f"this {kind} state has format version {state.get('version')!r}, and this release "
             f"reads versions 1 to {FORMAT_VERSION}; upgrade torch_robust"
         )
+    return _State(state)

@@ -102,12 +102,17 @@ def _table(names: list[str], values: Tensor, errors: Tensor | None, factor: floa
         columns |= {"stderr": errors, "coef/stderr": values / errors}
         columns |= {"[2.5%": values - factor * errors, "97.5%]": values + factor * errors}
     shown = range(len(names)) if errors is not None else values.nonzero()[:, 0].tolist()
+    constant = [] if errors is None else ((values == 0) & (errors == 0)).nonzero()[:, 0].tolist()
+    shown = [i for i in shown if i not in constant]
     width = max(map(len, names))
     yield " " * width + "".join(f"{title:>13}" for title in columns)
     for i in shown[:_MOST_TERMS]:
         yield names[i].ljust(width) + "".join(f"{float(c[i]):>13.5g}" for c in columns.values())
     if len(shown) > _MOST_TERMS:
         yield f"... and {len(shown) - _MOST_TERMS} more"
+    if constant:
+        left_out = ", ".join(names[i] for i in constant[:_MOST_ROWS])
+        yield f"left out as constant: {left_out}" + ", ..." * (len(constant) > _MOST_ROWS)
 
 
 def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | None) -> str:
@@ -136,8 +141,9 @@ def summarize(fit: Any, errors: Tensor | None, factor: Tensor, reason: str | Non
             flagged = fit.outliers[problem]
             lines += ["", f"problem {problem}"] if problem else []
             share, scale = float(fit.contamination[problem]), float(fit.scale[problem])
+            rows = (fit.weights[problem] > 0) | flagged  # without padding, which has weight 0
             lines.append(
-                f"{len(flagged)} rows, {int(flagged.sum())} flagged ({share:.1%}); "
+                f"{int(rows.sum())} rows, {int(flagged.sum())} flagged ({share:.1%}); "
                 f"scale {scale:.4g}; {'' if fit.converged[problem] else 'NOT '}converged"
             )
             what = reduce(operator.getitem, problem, found)

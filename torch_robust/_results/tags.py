@@ -1,4 +1,4 @@
-"""The two-class fits of several tags, as one report on the rows that they share."""
+"""The separate fits of several tags or outputs, as one report on the rows that they share."""
 
 from __future__ import annotations
 
@@ -28,14 +28,18 @@ class _Errors:
 
 
 def merge_tags(data: Data, job: Job, groups: list[Report]) -> Report:
-    """A row is as suspect as its most suspect tag. Scores are counted from each tag's cut-off."""
+    """A row is as suspect as its most suspect tag. Log-odds are counted from each tag's cut-off,
+    and standardised residuals are stretched so that all outputs have the same."""
     shards, problems = job.shards, len(data.y)
     tags = {
         name: _by_tag((group.values.pop(name) for group in groups), problems)
         for name in [*groups[0].values]
     }
     scores, weights, outliers = tags["scores"], tags["weights"], tags["outliers"].any(1)
-    scores = torch.where(scores.isinf(), scores, scores - tags["cutoff"][..., None]).amax(1)
+    own, labels = tags["cutoff"][..., None], "suggested_labels" in tags
+    cutoff = torch.zeros_like(own[:, 0]) if labels else own.amax(1)
+    common = scores - own if labels else scores * (cutoff[:, None] / own)
+    scores = torch.where(scores.isinf(), scores, common).amax(1)
     if (unlabelled := (data.mended or data).unlabelled) is not None:
         weights = torch.where(unlabelled, weights.amax(1, keepdim=True), weights)
     values = {
@@ -44,21 +48,22 @@ def merge_tags(data: Data, job: Job, groups: list[Report]) -> Report:
         "outliers": outliers,
         "poison": tags["poison"].any(1),
         "scores": scores,
-        "cutoff": torch.zeros_like(tags["cutoff"][:, 0]),
+        "cutoff": cutoff[:, 0],
         "weights": weights.amin(1),
-        "suggested_labels": tags["suggested_labels"].mT,
+        "_cells": tags["outliers"].mT,
         "scale": tags["scale"].square().mean(1).sqrt(),
         "contamination": flagged_share(data.mended or data, outliers, job),
         "distance": tags["distance"].square().mean(1).sqrt(),
-        "l2": tags["l2"],
+        "l2": tags["l2"] if labels else tags["l2"].mean(1),
         "converged": tags["converged"].all(1),
         "n_iter": tags["n_iter"].amax(1),
         "_freedom": tags["_freedom"].amin(1),
         # A row with non-finite features is counted by every tag.
         "non_finite": tags["non_finite"].sum(1).minimum(shards.sum(outliers & scores.isposinf())),
     }
+    if labels:
+        values["suggested_labels"] = tags["suggested_labels"].mT
     if "inferred" in tags:
         values["inferred"] = tags["inferred"].any(1)
-    if "grouped" in tags:  # several columns of shares
-        values["grouped"] = tags["grouped"].sum(1).minimum(shards.sum(outliers))
+    values["grouped"] = tags["grouped"].sum(1).minimum(shards.sum(outliers))
     return Report(values, _Errors(groups, problems))

@@ -195,6 +195,7 @@ def _tabulated(result: Fit, positions: Positions, shards: Shards) -> Fit:
         suggested_labels=None if labels is None else spread(labels, -1),
         _given=spread(given, torch.nan if given.is_floating_point() else UNLABELLED),
         _checked=spread(result.checked, 0),
+        _cells=None if result._cells is None else spread(result._cells, 0),
         _offset=None if result._offset is None else spread(result._offset, 0),
         _features=result._features and result._features._replace(places=positions.index),
     )

@@ -292,17 +292,19 @@ class RowTracker:
         return stamp("RowTracker") | {name: v.clone() for name, v in tensors.items()} | plain
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        check_stamp(state, "RowTracker")
+        state = check_stamp(state, "RowTracker")
         if len(state["scores"]) != self.num_rows:
             raise ValueError(
                 f"the saved state has {len(state['scores'])} rows, but the dataset has "
                 f"{self.num_rows}; resume on the same dataset, or start a new tracker"
             )
         state = state if state["version"] >= 3 else upgraded(state)
-        self._history = History.from_state(state)
-        self.scores, self.weights, self.outliers = (state[name].cpu().clone() for name in _RESULTS)
-        self.epoch, self.task, self._suspects = state["epoch"], state["task"], [*state["suspects"]]
-        self._corrupt, self._behind = state["corrupt"], state["behind"]
-        self._answers = None if state.get("answers") is None else state["answers"].cpu()
+        # All is read before any is written, so that an incomplete state changes nothing.
+        history, results = History.from_state(state), [state[key].cpu().clone() for key in _RESULTS]
         form = state["form"] and Form(*state["form"])
+        plain = [state[key] for key in ("epoch", "task", "corrupt", "behind")]
+        self._suspects, self._history = [*state["suspects"]], history
+        self.scores, self.weights, self.outliers = results
+        self.epoch, self.task, self._corrupt, self._behind = plain
+        self._answers = None if state.get("answers") is None else state["answers"].cpu()
         self._observed = Observations(self.num_rows, self._observed.task, form)

@@ -355,7 +355,7 @@ class RobustFilter(Results, Callback):
         return stamp("RobustFilter") | self._row_state() | streams | {"ranks": self._others}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        check_stamp(state_dict, "RobustFilter")
+        state_dict = check_stamp(state_dict, "RobustFilter")
         if self._evaluating and (self._tracker or self._passed):
             return  # testing an earlier checkpoint does not undo what training found since
         self._load_rows(state_dict)

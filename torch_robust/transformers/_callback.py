@@ -308,7 +308,7 @@ class RobustFilter(Results, TrainerCallback):
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Read a run's results, as from the ``robust_filter_0.pt`` of one of its checkpoints."""
-        check_stamp(state, "TrainerFilter")
+        state = check_stamp(state, "TrainerFilter")
         tracker = None
         if state["tracker"] is not None:
             tracker = RowTracker(len(state["tracker"]["scores"]), **self._settings)

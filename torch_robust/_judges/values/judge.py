@@ -116,15 +116,19 @@ def judge_values(
             parts.append(_chances(model, y, rows, fitted, ties, counts))
         judged = torch.cat(parts, -1).to(problem.y)
     chance, z = judged.unflatten(1, (size, k))
+    cells = chance > 0.5 if k > 1 else None
     chance, z = chance.amax(1), z.square().mean(1).sqrt()
     if counts:
         zeros = problem.y[:, 0] == 0
-        if loss == "tweedie":  # where zeros are real, so is whatever lies between them and the index
+        if (
+            loss == "tweedie"
+        ):  # where zeros are real, so is whatever lies between them and the index
             real = problem.shards.sum(zeros * problem.weights)[:, None] > 0
             chance = chance.masked_fill(real & (proposal.whole.y < index.values)[:, 0], 0)
         chance, z = torch.where(zeros, _of_zeros(model, table, index), chance), z * ~zeros
 
     return verdict_from(problem, chance, z, proposal.poison, bound)._replace(
+        cells=cells,
         grouped=model.choice.grouped.view(size, k).any(1),
         theta=index.theta.nan_to_num(0, 0, 0),
         n_iter=model.fits.rounds.view(size, k).amax(1),

@@ -90,7 +90,9 @@ def _penalised(sample: Problem, columns: Columns) -> Problem:
 def propose(problem: Problem, loss: str, theta: Tensor | None = None) -> Proposal:
     """With a named method's ``theta``, neither poison nor a start is sought."""
     given, problem = problem, drawn_from(problem, loss)
-    whole = replace(transformed(given, loss), weights=problem.weights, unweighted=problem.unweighted)
+    whole = replace(
+        transformed(given, loss), weights=problem.weights, unweighted=problem.unweighted
+    )
     sample = sample_of(whole, problem.p)
     columns = columns_of(sample)
     poison, present = problem.weights < 0, sample.weights

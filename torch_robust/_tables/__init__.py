@@ -1,0 +1,1 @@
+"""``fit_table``: from a long table and a formula to one fit for each group."""
