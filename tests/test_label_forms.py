@@ -176,7 +176,7 @@ def test_unlabelled_rows_are_left_out(loss, signs):
         (2 * HOT - 1 / 3, {}, ValueError, "least value -0.33"),
         (HOT, {"num_classes": 4}, ValueError, "3 columns.*4 classes"),
         (0.7 * HOT + 0.1, {"loss": "logistic"}, ValueError, "cross_entropy"),
-        (TAGS, {"loss": "poisson"}, ValueError, "one count per row"),
+        (TAGS, {"loss": "poisson"}, ValueError, "one target per row"),
         (WORDS[Y], {"loss": "hinge"}, ValueError, "3 distinct.*cross_entropy"),
         (WORDS[Y], {"num_classes": 2}, ValueError, "room for 2"),
         (WORDS[Y], {"loss": "poisson"}, TypeError, "text"),

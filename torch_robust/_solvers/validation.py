@@ -21,14 +21,13 @@ from .._ops.softmax import Labels, logits_of
 from .folds import FOLDS
 from .least_squares import column_variances
 from .penalty import Penalty
-from .probe import MANY_COLUMNS, ROUGH, doubt_of, fit_probes, second_moment
+from .probe import MANY_COLUMNS, doubt_of, fit_probes, second_moment
 
 _WEAK_PRIOR = 0.25  # precision for two classes with plenty of rows; it keeps separable fits finite
 _STRONGEST, _RATIO, _WEAKEST = 3.0**7, 3.0, 0.02  # the path of precisions
 _MOST_PENALTIES = 20  # a guard only
 _WORTHWHILE = 2e-3  # nats per row, for a weaker penalty
 _LEAST_CHANCE = 1e-6  # so that one hopeless row cannot choose the penalty
-_FLATTER = 3  # times; noisy labels in few rows say less of the parameters than true ones
 _PLENTY, _MANY_PARAMETERS = 8000, 2000  # from so many rows, and of those, one fold is used
 _ALIKE = 1.25  # mean square of the columns' variances over their squared mean
 
@@ -112,8 +111,7 @@ def hold_out(rows: Validation, penalty: Penalty, near: HeldOut | None = None) ->
     sample, k = rows.sample, rows.chances.shape[1]
     ridge = penalty.on(rows.variances, sample.bias)
     theta, doubt = (None, None) if near is None else (near.theta[:, : rows.used * k], near.doubt)
-    tol = ROUGH / (_FLATTER if rows.noisy and sample.n < _PLENTY else 1)
-    theta = fit_probes(sample, rows.training(), ridge, rows.moment, theta, tol, doubt).theta
+    theta = fit_probes(sample, rows.training(), ridge, rows.moment, theta, doubt=doubt).theta
     logits = logits_of(sample, theta, k)
     if rows.used > 1:
         logits = logits.take_along_dim((rows.folds % FOLDS)[:, None, None], 1)
