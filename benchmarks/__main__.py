@@ -21,6 +21,7 @@ SUITES = (
     "labels",
     "review",
     "sparse",
+    "tables",
     "regression",
     "features",
     "probes",

@@ -89,6 +89,10 @@ ENTRY_POINTS = {
         method: lambda x, y, method=method: tr.fit(x, y, method=method).stderr for method in METHODS
     },
     **{loss: lambda x, y, loss=loss: tr.fit(x, y, loss).scores for loss in LOSSES},
+    "gamma": lambda x, y: tr.fit(x, y.abs() + 1, "gamma").scores,
+    "tweedie": lambda x, y: tr.fit(x, y.relu(), "tweedie", var_weight=x[:, 0].exp()).stderr,
+    "clusters": lambda x, y: tr.fit(x, y, cluster=(5 * x[:, 0]).round()).stderr,
+    "cells": lambda x, y: tr.fit(x, torch.stack([y, y + 99 * (x[:, 0] > 2)], 1)).coef,
     "sparse": lambda x, y: tr.fit(x, y, sparsity=2).coef,
     "wide": lambda x, y: tr.fit(x[:8], y[:8]).coef,
     "differentiable": lambda x, y: tr.fit(x.requires_grad_(), y).coef,

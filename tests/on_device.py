@@ -146,10 +146,11 @@ def short_trainer(full, **options):
     return full(**options | {"max_epochs": 2, "strategy": simulated.lightning_strategy()})
 
 
-# The sharded example needs two processes; ranks.py has its check. The review takes a CSV.
-@pytest.mark.parametrize(
-    "name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"sharded_fit", "review_text"})
-)
+# The sharded example needs two processes; ranks.py has its check. The others take tables.
+ON_THE_HOST = {"sharded_fit", "review_text", "store_effects"}
+
+
+@pytest.mark.parametrize("name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - ON_THE_HOST))
 def test_an_example_runs(name, counts, tmp_path, monkeypatch):
     """The device is slow, so training stops after two epochs."""
     monkeypatch.chdir(tmp_path)

@@ -17,6 +17,7 @@ LAYERS = {
     "_core": 0, "_ops": 1, "_input": 2, "_solvers": 3, "functional": 4, "_judges": 5,
     "_results": 6, "_fit": 7, "_series": 7, "_training": 8, "nn": 9, "optim": 9,
     "review": 9, "lightning": 10, "metrics": 10, "plot": 10, "transformers": 10,
+    "_tables": 8, "sklearn": 10,
 }  # fmt: skip
 
 
@@ -49,11 +50,14 @@ def test_imports_run_downwards():
                 "matplotlib",
                 "transformers",
             ), path
-            assert own in ("_input", "_training", "plot") or top != "numpy", path
+            assert own in ("_input", "_training", "_tables", "plot", "sklearn") or top != "numpy", (
+                path
+            )
 
 
 def test_a_first_fit_loads_no_extra():
     extras = "lightning pytorch_lightning torchmetrics matplotlib pandas sklearn sympy transformers"
+    extras += " formulaic narwhals"
     program = f"""
 import sys, torch, torch_robust
 x = torch.randn(2, 100, 3)
@@ -74,6 +78,7 @@ assert not set({extras!r}.split()) & set(sys.modules)
         tr.lightning,
         tr.metrics,
         tr.plot,
+        tr.sklearn,
         tr.transformers,
     ],
 )
@@ -90,6 +95,7 @@ def test_the_manual_names_everything_public(module):
         "docs/scale.md",
         "docs/sparse.md",
         "docs/review.md",
+        "docs/tables.md",
         "docs/training.md",
     ],
 )
@@ -118,6 +124,7 @@ def test_links_in_the_docs_resolve():
         "lightning_optimizers",
         "time_series",
         "differentiable_fit",
+        "store_effects",
     ],
 )
 def test_each_example_beats_the_plain_method(name, tmp_path, monkeypatch):

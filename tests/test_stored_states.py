@@ -41,6 +41,15 @@ def test_a_fit_survives_saving(loss, tmp_path):
     assert tr.Fit.from_state_dict(reloaded(fit.state_dict(), tmp_path)).summary() == fit.summary()
 
 
+@pytest.mark.parametrize(("kind", "key"), [("Fit", "coef"), ("Fit", "poison"), ("ARFit", "scale")])
+def test_an_incomplete_state_names_what_it_lacks(kind, key):
+    x, y, *_ = for_loss("squared")
+    state = (tr.fit(x, y) if kind == "Fit" else tr.fit_ar(y, 2)).state_dict()
+    del state[key]
+    with pytest.raises(ValueError, match=f"incomplete: it has no '{key}'"):
+        getattr(tr, kind).from_state_dict(state)
+
+
 def test_a_fit_of_version_1_does_not_claim_to_know_what_it_found():
     fit = tr.Fit.from_state_dict(fixture(1)["states"]["Fit"])
     assert fit.found == "outliers" and fit.distance.isnan() and "found outliers\n" in fit.summary()

@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -90,6 +91,16 @@ def test_new_rows_and_a_stored_table_predict_as_the_fitted_rows(formula, tmp_pat
         assert other.coefficients.equals(fits.coefficients) and other.rows.equals(fits.rows)
         assert other[()].coef.equal(fits[()].coef)
     assert fits.rows.fitted.notna().all()
+
+
+def test_a_table_of_format_version_4_loads():
+    """The fixture is the fit of ``stores(2)``, and is never written again."""
+    state = torch.load(Path(__file__).parent / "states" / "table-4.pt", weights_only=True)
+    fits, frame = tr.TableFit.from_state_dict(state), stores(2)
+    assert fits.rows.outlier.equals(frame.bad) and fits.groups.converged.all()
+    slopes = fits.coefficients.query("term == 'center(price)'")
+    assert ((slopes.estimate + slopes.store).abs() < 3 * slopes.stderr).all()
+    np.testing.assert_allclose(fits.predict(frame[:9]), fits.rows.fitted[:9])
 
 
 def test_a_small_group_or_a_lacking_level_is_reported_and_stops_no_other():
@@ -208,3 +219,18 @@ def test_batches_hold_each_row_once_and_little_padding(sizes):
     assert rows[rows >= 0].sort().values.equal(torch.arange(len(codes)))
     assert len(rows) <= 1.25 * len(codes)
     assert all(((codes[b.rows] == b.groups[:, None]) | (b.rows < 0)).all() for b in batches)
+
+
+def test_a_summary_counts_no_padding_and_leaves_a_constant_column_out():
+    frame = stores(1, 0)[:50].assign(Intercept=1.0)
+    weights = np.arange(50) < np.array([[50], [30]])
+    text = tr.fit(frame[["Intercept", "price"]], frame.sales, sample_weight=weights).summary()
+    assert "50 rows" in text and "30 rows" in text
+    assert "left out as constant: Intercept" in text and "nan" not in text
+
+
+def test_the_times_of_polars_are_seconds_in_any_unit():
+    days = [datetime.datetime(2024, 1, 1) + datetime.timedelta(days=i) for i in range(60)]
+    for kind in (pl.Date, pl.Datetime("ms"), pl.Datetime("ns", "UTC")):
+        x = pl.DataFrame({"a": np.sin(range(60)), "t": pl.Series(days).cast(kind)})
+        assert tr.fit(x, np.arange(60.0)).coef[1] * 86400 == pytest.approx(1)
