@@ -96,8 +96,8 @@ def amounts(report: Report) -> None:
     Each table whose targets are at least 0 gets the gamma loss, or Tweedie's with power 1.5 if it
     has zeros. The gap is the mean absolute difference of the plain fit's predictions from glum's,
     over their mean. The total is the sum of the predictions for all rows. On the untouched table
-    it is given over the plain fit's. With 5% of the targets times 100, its relative error is against
-    the plain fit of the other rows, in five draws.
+    it is given over the plain fit's. With 5% of the targets times 100, its relative error is
+    against the plain fit of the other rows, in five draws.
     """
 
     def rows() -> Iterator[list[Any]]:

@@ -92,7 +92,6 @@ ENTRY_POINTS = {
     "gamma": lambda x, y: tr.fit(x, y.abs() + 1, "gamma").scores,
     "tweedie": lambda x, y: tr.fit(x, y.relu(), "tweedie", var_weight=x[:, 0].exp()).stderr,
     "clusters": lambda x, y: tr.fit(x, y, cluster=(5 * x[:, 0]).round()).stderr,
-    "cells": lambda x, y: tr.fit(x, torch.stack([y, y + 99 * (x[:, 0] > 2)], 1)).coef,
     "sparse": lambda x, y: tr.fit(x, y, sparsity=2).coef,
     "wide": lambda x, y: tr.fit(x[:8], y[:8]).coef,
     "differentiable": lambda x, y: tr.fit(x.requires_grad_(), y).coef,

@@ -65,6 +65,7 @@ MORE = {
     "probabilities": lambda x, y: tr.fit(x, x[:, 0].sigmoid(), "logistic").predict_mean(x),
     "pairs": lambda x, y: tr.fit(x * y[:, None].sign(), y * 0 + 1, "logistic", bias=False).stderr,
     "empty classes": lambda x, y: tr.fit(x, 9 * (y > 0), "cross_entropy").predict_label(x).float(),
+    "cells": lambda x, y: tr.fit(x, torch.stack([y, y + 99 * (x[:, 0] > 2)], 1)).coef,
     "loader": streamed,
     "plain": lambda x, y: tr.fit(x, y).plain.coef,
     "more columns than rows": lambda x, y: tr.fit(x.view(30, 40), y[50:80]).conf_int(),
