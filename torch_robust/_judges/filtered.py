@@ -27,7 +27,7 @@ from .._solvers import least_squares as ls
 from .._solvers.losses import LOSSES
 from .._solvers.plain import Model, constant_rate, fit_plain
 from ..functional._accel import phase_length, robust_accel
-from ..functional._cov_filter import QuotaFilter, filter_to_bound
+from ..functional._cov_filter import QuotaFilter, filter_to_bound, top_eigenvalue
 from ..functional._fast_regression import Setting, run_fast_regression
 from ..functional._moreau import moreau_gradient
 from ..functional._solution import Estimate
@@ -38,6 +38,8 @@ from .trimming import judge_quota
 from .verdict import Verdict
 
 _QUOTA = 1.25  # times the corrupt share, since the filter takes some good rows with the bad
+_SLACK = 1.5  # times the second moment of the pilot's rows, at which the oracle's filters stop
+_DIRECTIONS = 4
 _PHASES = 6
 _KAPPAS = (2.0, 8.0, 32.0, 128.0)
 _OUTSIDE_CORE = 0.45  # least share of the rows that the first whitening leaves out
@@ -137,7 +139,34 @@ def fast_regression(problem: Problem, pilot: Pilot) -> Estimate:
     return estimate._replace(weights=estimate.weights * problem.total[:, None])
 
 
-def accelerate(problem: Problem, loss: str, pilot: Pilot) -> Estimate:
+class _GradientFilter:
+    """The noisy oracle's weights. The features are filtered once, so that the objective is smooth
+    (Corollary 2), and each query's gradients to a bound (Corollary 1). Both bounds are what the
+    pilot's rows show. A ``quota`` then takes what is left of the caller's share."""
+
+    def __init__(self, problem: Problem, pilot: Pilot, quota: bool) -> None:
+        self.problem, self.pilot, self.white = problem, pilot, pilot.factor(problem).root
+        sampled = (1 + (problem.p / problem.total).sqrt()).square()
+        shares = problem.weights / problem.total[:, None]
+        self.shares = self._to(sampled, Vectors(problem.rows, basis=self.white), shares)
+        self.quota = QuotaFilter(0.0, problem.seed, n_directions=2) if quota else None
+
+    def _to(self, usual: Tensor, vectors: Vectors, shares: Tensor) -> Tensor:
+        return filter_to_bound(vectors, shares, usual, self.problem.seed, _DIRECTIONS, slack=_SLACK)
+
+    def __call__(self, gradients: Vectors) -> Tensor:
+        problem, pilot, white = self.problem, self.pilot, replace(gradients, basis=self.white)
+        usual = top_eigenvalue(white, pilot.shares, problem.seed, _DIRECTIONS)
+        shares = self._to(positive(usual), white, self.shares)
+        kept = shares * problem.total[:, None]
+        if self.quota is None:
+            return kept
+        left = (1 - (1 - pilot.rate) / positive(problem.shards.sum(shares))).clamp_min(0)
+        self.quota.contamination = (_QUOTA * left).minimum(0.25 + left / 2)
+        return self.quota(gradients, kept)
+
+
+def accelerate(problem: Problem, loss: str, pilot: Pilot, quota: bool) -> Estimate:
     """RobustAccel in coordinates where the clean objective is about 1-smooth."""
     rows, k, share = problem.rows, problem.y.shape[1], pilot.shares
     smooth = LOSSES["logistic" if loss == "hinge" else loss]
@@ -156,9 +185,7 @@ def accelerate(problem: Problem, loss: str, pilot: Pilot) -> Estimate:
     start = start + pilot.theta * pilot.steps.sign()[:, None]  # rare ones would move too slowly
     distance = torch.linalg.solve_triangular(basis, pilot.theta - start, upper=False, left=False)
     radius = 1.5 * distance.square().sum((1, 2)).sqrt()
-    rate = pilot.rate
-    quota = QuotaFilter((_QUOTA * rate).minimum(0.25 + rate / 2), problem.seed, n_directions=2)
-    kept = problem.weights
+    filtered, kept = _GradientFilter(problem, pilot, quota), problem.weights
 
     def theta_at(point: Tensor) -> Tensor:
         return start + point.unflatten(-1, (k, -1)) @ basis
@@ -172,7 +199,7 @@ def accelerate(problem: Problem, loss: str, pilot: Pilot) -> Estimate:
     def oracle(point: Tensor, _: Tensor | None) -> Tensor:
         nonlocal kept
         vectors = gradients(point)
-        kept = quota(vectors, problem.weights)
+        kept = filtered(vectors)
         if loss == "hinge":  # the prox stays near the query, so one filtering serves its steps
             gradient = moreau_gradient(mean_gradient, point, 1.0, smoothness=1.0, accuracy=0.5)
         else:

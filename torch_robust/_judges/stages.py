@@ -62,7 +62,7 @@ def _filtered_start(screened: Screened, options: Options, first: Start) -> Start
     )
     if options.method == "fast_regression":
         return Start(estimate=filtered.fast_regression(problem, pilot), automatic=automatic)
-    estimate = filtered.accelerate(problem, options.loss, pilot)
+    estimate = filtered.accelerate(problem, options.loss, pilot, options.contamination is not None)
     return Start(estimate=estimate, automatic=automatic)
 
 

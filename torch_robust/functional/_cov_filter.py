@@ -11,41 +11,29 @@ from torch import Generator, Tensor
 
 from .._core import loop
 from .._core.batch import Layout, algorithm, broadcast, check_fraction, pose
-from .._core.numeric import positive, signs, unit
+from .._core.numeric import signs, unit
 from .._core.problem import Problem
 from .._core.select import keep_smallest, kept_mass, quantile
 from .._core.shards import LOCAL, Shards
 from .._core.vectors import Vectors
-
-_SEARCH_STEPS = 12
-_MOST_DOUBLINGS = 60.0
-
-
-def downweight(weights: Tensor, scores: Tensor, limit: Tensor, shards: Shards = LOCAL) -> Tensor:
-    """``w * (1 - score / top score) ** K``, for about the least ``K`` with ``sum(w * score)`` at
-    most ``limit``, and never a larger one.
-
-    Each of the ``K`` steps takes more weight from bad rows than from good ones, as long as the
-    good rows' sum is at most half the limit.
-    """
-    scores = scores * weights.sign()
-    top = positive(shards.max(scores))[:, None]
-    decay = torch.log1p(-(scores / top).clamp_max(1)).clamp_min(-1e4)
-    mass = weights * scores
-    low, high = torch.full_like(limit, -1), torch.full_like(limit, _MOST_DOUBLINGS)
-    for _ in range(_SEARCH_STEPS):  # a binary search on log K
-        middle = (low + high) / 2
-        over = shards.sum((decay * middle.exp2().floor()[:, None]).exp_().mul_(mass)) > limit
-        low, high = torch.where(over, middle, low), torch.where(over, high, middle)
-    count = (low.exp2().floor() + 1) * (shards.sum(mass) > limit)
-    return weights * (decay * count[:, None]).exp_()
+from .._ops.downweight import downweight
 
 
 def filter_scores(weights: Tensor, scores: Tensor, limit: Tensor, shards: Shards = LOCAL) -> Tensor:
     """:func:`downweight` until the limit holds; its search stops up to 1% short."""
-    for _ in range(3):
-        weights = downweight(weights, scores, limit, shards)
-    return weights
+    return downweight(weights, scores[:, None].expand(-1, 3, -1), limit, shards)
+
+
+def _top_directions(vectors: Vectors, weights: Tensor, count: int, seed: int) -> Tensor:
+    """Random directions, multiplied by the second moment to the power ``log(size)``."""
+    probes = unit(signs((count, vectors.size), seed, weights)).expand(len(weights), -1, -1)
+    return vectors.power(weights, probes, math.ceil(math.log(vectors.size)) + 2)
+
+
+def top_eigenvalue(vectors: Vectors, weights: Tensor, seed: int, n_directions: int) -> Tensor:
+    """The ``(B,)`` operator norm of the second moment, as the filter estimates it."""
+    scores = vectors.project(_top_directions(vectors, weights, n_directions, seed))
+    return vectors.rows.shards.sum(scores.square() * weights[:, None]).amax(-1)
 
 
 class _Job(NamedTuple):
@@ -72,23 +60,19 @@ def filter_to_bound(
 ) -> Tensor:
     """Algorithm 7 on ``weights`` that sum to at most 1."""
     shards, rounds = vectors.rows.shards, iter(range(max_iter))
-    power = math.ceil(math.log(vectors.size)) + 2
 
     def step(job: _Job, state: _State, _: int) -> tuple[_State, loop.Progress]:
         vectors, weights, limit = job.vectors, state.weights, slack * job.bound
         if recentre:
             vectors = replace(vectors, centre=vectors.mean(weights))
-        probes = signs((n_directions, vectors.size), seed + next(rounds), weights)
-        directions = vectors.power(weights, unit(probes).expand(len(weights), -1, -1), power)
+        directions = _top_directions(vectors, weights, n_directions, seed + next(rounds))
         scores = vectors.project(directions)
         done = shards.sum(scores.square() * weights[:, None]).amax(-1) <= limit
         if recentre:  # around a poisoned mean the good rows would score too, and all go
             scores -= (
                 quantile(scores, weights[:, None], 0.5, shards)[..., None] * ~done[:, None, None]
             )
-        for score in scores.square_().unbind(1):
-            weights = downweight(weights, score, limit, shards)
-        return _State(weights), loop.Progress(done)
+        return _State(downweight(weights, scores.square(), limit, shards)), loop.Progress(done)
 
     if not recentre:  # a row that breaks the bound by itself cannot be good
         weights = weights * (weights * vectors.squared_norms() <= 1.001 * bound[:, None])
