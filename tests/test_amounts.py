@@ -82,6 +82,8 @@ def test_a_category_of_zeros_has_a_finite_coefficient():
     x[:, 3] = np.arange(500) < 40
     result = tr.fit(x, y * (1 - x[:, 3]), "tweedie")
     assert result.converged and -60 < result.coef[3] < -5 and not result.outliers.any()
+    counts = tr.fit(x, y.round() * (1 - x[:, 3]), "poisson")
+    assert result.stderr[3] > 1 and counts.stderr[3] > 0.5
 
 
 @pytest.mark.parametrize("loss", ["gamma", "tweedie"])

@@ -1,6 +1,7 @@
 """``fit_table``."""
 
 import datetime
+import decimal
 import pickle
 from pathlib import Path
 
@@ -132,6 +133,40 @@ def test_a_row_that_lacks_a_value_is_set_aside():
     assert [*fits.rows.outlier.to_numpy().nonzero()[0]] == [0, 1, 2, 3]
     assert fits.rows.fitted[:5].isna().tolist() == [False, True, True, False, False]
     np.testing.assert_allclose(fits[1].coef, tr.fit_table(frame[4:], formula, "store")[1].coef)
+
+
+def test_any_type_of_column_is_read_by_its_meaning():
+    frame = stores(2).assign(k=lambda f: 60 * f.store + 40, cheap=lambda f: f.price < 5)
+    frame["when"] = pd.date_range("2020", periods=len(frame))
+    formula = "sales ~ price + day + I(k ** 2) + cheap + when"
+    wanted = tr.fit_table(frame, formula).coefficients
+    days = pd.Categorical(frame.day, ["Fri", "Mon", "Sat", "Sun"])
+    odd = frame.assign(price=frame.price.map(decimal.Decimal), day=days, when=frame.when.dt.date)
+    for other in (frame.convert_dtypes(), odd.astype({"k": "int8"}), frame.astype(object)):
+        pd.testing.assert_frame_equal(tr.fit_table(other, formula).coefficients, wanted)
+
+
+def test_a_dot_stands_for_the_other_columns_in_any_term():
+    frame = stores(2)[["sales", "price", "day", "store"]].rename(columns={"price": 0})
+    terms = tr.fit_table(frame, "sales ~ .**2", by="store").coefficients.term
+    assert {"0", "day[T.Sat]", "0:day[T.Sat]"} < {*terms} and terms.nunique() == 6
+
+
+def test_checked_targets_get_the_function_of_the_target():
+    frame = stores(2, 0).assign(true=lambda f: f.sales[:20])
+    checked, unchecked = (
+        tr.fit_table(frame, "log(sales) ~ price", "store", checked=name) for name in ("true", None)
+    )
+    assert checked[0].checked.any() and not checked.rows.outlier.any()
+    np.testing.assert_allclose(checked.rows.fitted, unchecked.rows.fitted)
+
+
+def test_an_impossible_target_or_a_missing_cluster_costs_its_row():
+    frame = stores(2, 0).assign(week=lambda f: np.arange(len(f)) % 20.0)
+    frame.loc[["r0", "r1"], ["store", "sales"]], frame.loc["r2", "week"] = [9, 0], np.nan
+    with pytest.warns(tr.RobustWarning) as caught:
+        fits = tr.fit_table(frame, FORMULA, "store", "gamma", cluster="week")
+    assert "3 rows" in str(caught[0].message) and [*fits.groups.converged] == [True, True, False]
 
 
 def test_rows_without_a_key_are_a_group():

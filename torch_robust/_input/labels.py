@@ -15,7 +15,7 @@ from .data import Data
 from .options import CLASSIFYING, Options
 from .ranks import on_all_ranks, require_same
 from .tag_lists import RowLists, read_lists
-from .targets import ABSURD, MAX_CLASSES, as_floats, check_signs, check_targets, in_use
+from .targets import ABSURD, MAX_CLASSES, as_floats, check_signs, check_targets, has_weight, in_use
 from .text import UNLABELLED
 
 _SUM_TOLERANCE = 0.05  # probabilities come rounded to two decimals, or in half precision
@@ -177,7 +177,7 @@ def read_labels(
             return _without_unlabelled(data), tags
     require_same(shards, outputs=data.y.shape[1])
     if options.power:
-        check_signs(data, options, shards)
+        check_signs(data.y[:, 0], has_weight(data), options, shards)
     if options.loss not in CLASSIFYING:
         return data, Coding()
     forms = shards.share(_form_of(data))

@@ -37,15 +37,15 @@ def _refuse(values: Tensor, wrong: Tensor, expected: str) -> None:
         raise ValueError(f"y contains {values[wrong][0].item():g}, but {expected}")
 
 
-def check_signs(data: Data, options: Options, shards: Shards) -> None:
-    """Under the log link a few impossible targets are corrupt rows. Many, among the rows of all
-    ranks, mean that the loss is the wrong one."""
-    y, gamma = data.y[:, 0], options.power == 2
-    used = y.isfinite() & has_weight(data)
-    counts = torch.stack([(used & (y <= 0 if gamma else y < 0)).sum(), used.sum()])
+def check_signs(y: Tensor, weighted: Tensor, options: Options, shards: Shards) -> Tensor:
+    """The targets that the log link cannot give. A few are corrupt rows. Many, among the
+    ``weighted`` rows of all ranks, mean that the loss is the wrong one."""
+    gamma, used = options.power == 2, y.isfinite() & weighted
+    outside = y <= 0 if gamma else y < 0
+    counts = torch.stack([(used & outside).sum(), used.sum()])
     impossible, rows = shards.add(counts).tolist()
     if impossible <= _MOST_NEGATIVE * rows:
-        return
+        return outside
     if gamma:
         raise ValueError(
             f"y is zero or negative in {impossible} of {rows} rows, but a gamma fit needs targets "

@@ -27,6 +27,7 @@ from .._solvers.plain import Model, dispersion, minimise, spare_rows, uses_row_s
 from .._solvers.row_space import penalty_scales, row_space
 from . import flips
 
+_LEAST = 0.25  # of the model's own variance, under which a GLM's sandwich is not believed
 TOO_WIDE = (
     f"a sparse x of {WIDE} columns or more is fitted without its Hessian; refit the columns of "
     "interest on fresh rows"
@@ -137,12 +138,16 @@ def _variances(
     y = screened.problem.y
     curvature = loss.curvature(margins[:, 0]) if by_model else loss.observed(margins, y)
     problem, factor, reported = hessian = _hessian(screened, options, model, curvature)
+    influence = factor.solve(reported)
+    parts = model.variance[..., None] * (model.weights * curvature)[:, None]
     if verdict.retained is None:
-        parts = model.variance[..., None] * (model.weights * curvature)[:, None]
+        variance = problem.rows.sum_of_squares(influence, parts)
     else:
-        parts = _sandwich(hessian, loss, margins, model, verdict.weights)
-        parts = parts / verdict.retained[:, None, None].square()
-    variance = problem.rows.sum_of_squares(factor.solve(reported), parts)
+        own = _sandwich(hessian, loss, margins, model, verdict.weights)
+        own = own / verdict.retained[:, None, None].square()
+        variance = problem.rows.sum_of_squares(influence, own)
+        if options.loss != "squared":  # a category of zeros has no residuals to show its error
+            variance = variance.maximum(_LEAST * problem.rows.sum_of_squares(influence, parts))
     inflation: Tensor | float = 1
     if verdict.cluster is not None:
         weights = model.weights[:, None]

@@ -15,9 +15,9 @@ from torch import Tensor
 from .._core.numeric import widest
 from .._core.shards import LOCAL
 from .._fit import fit
-from .._input.clusters import cluster_codes
-from .._input.options import RobustWarning
-from .formula import design_of
+from .._input.options import PER_ROW, RobustWarning, check_options
+from .._input.targets import check_signs
+from .formula import Design, design_of
 from .frames import Table, library
 from .groups import Batch, batches_of, groups_of
 from .result import Part, TableFit, check_by
@@ -46,6 +46,34 @@ def _as_floats(values: Any, role: str) -> Tensor:
         return torch.from_numpy(np.array(values.to_numpy(np.float64, na_value=np.nan)))
     except (TypeError, ValueError):
         raise TypeError(f"{role} holds no numbers; for two classes use loss='logistic'") from None
+
+
+def _per_row(
+    table: Table, design: Design, roles: dict[str, Any], loss: str, power: float | None
+) -> tuple[dict[str, Tensor], list[str] | None]:
+    """The arguments of ``fit`` that have a value for each row, and the names of any classes.
+
+    The target is NaN where another of them is missing, or where the loss cannot give it.
+    """
+    (y, answers), classes = design.targets(table, roles.get("checked")), None
+    if loss in ("logistic", "hinge") and "var_weight" not in roles:
+        y, answers, classes = _two_classes(y, answers)
+    y, given = _as_floats(y, "the target"), {}
+    for role in (role for role in PER_ROW if role in roles):
+        if role == "cluster":
+            codes = table.column(roles[role]).factorize()[0]
+            values = torch.from_numpy(np.where(codes < 0, np.nan, codes))
+        else:
+            values = torch.from_numpy(table.numbers(roles[role], role))
+        y = y.masked_fill(values.isnan(), torch.nan)
+        given[role] = values if role == "offset" else values.masked_fill(values.isnan(), 1)
+    options = check_options(loss, "auto", "auto", "auto", None, True, None, power)
+    if options.power:
+        weighted = torch.as_tensor(given.get("sample_weight", 1) * given.get("var_weight", 1)) > 0
+        y = y.masked_fill(check_signs(y, weighted, options, LOCAL), torch.nan)
+    if answers is not None:
+        given["checked"] = _as_floats(answers, "checked")
+    return given | {"y": y}, classes
 
 
 def _fit_batch(
@@ -140,31 +168,21 @@ def fit_table(
         raise ValueError("the frame has no rows; pass some data")
     names = [] if by is None else [*by] if isinstance(by, list | tuple) else [by]
     groups = groups_of(table, check_by(names))
-    numeric = {"sample_weight": sample_weight, "offset": offset, "var_weight": var_weight}
-    roles = {
-        k: v
-        for k, v in (numeric | {"cluster": cluster, "checked": checked}).items()
-        if v is not None
-    }
+    roles: dict[str, Any] = dict(
+        zip(
+            (*PER_ROW, "checked"),
+            (sample_weight, offset, var_weight, cluster, checked),
+            strict=True,
+        )
+    )
+    roles = {role: name for role, name in roles.items() if name is not None}
     for role, name in roles.items():
         table.require(name, role)
     caller = inspect.currentframe().f_back  # type: ignore[union-attr]
     scope = ChainMap(caller.f_locals, caller.f_globals)  # type: ignore[union-attr]
     design, matrix = design_of(table, formula, [*names, *roles.values()], scope)
 
-    y, answers, classes = design.targets(table), checked and table.column(checked), None
-    if loss in ("logistic", "hinge") and var_weight is None:
-        y, answers, classes = _two_classes(y, answers)
-    per_row = {"y": _as_floats(y, "the target")}
-    for role in numeric.keys() & roles:
-        values = torch.from_numpy(table.numbers(roles[role], role))
-        per_row["y"] = per_row["y"].masked_fill(values.isnan(), torch.nan)
-        per_row[role] = values if role == "offset" else values.masked_fill(values.isnan(), 1)
-    if answers is not None:
-        per_row["checked"] = _as_floats(answers, "checked")
-    if cluster is not None:
-        per_row["cluster"] = cluster_codes(table.column(cluster), torch.device("cpu"), LOCAL)
-
+    per_row, classes = _per_row(table, design, roles, loss, options.get("power"))
     x, options = torch.from_numpy(np.array(matrix, order="C")), options | {"loss": loss}
     parts = [
         _fit_batch(batch, x, per_row, torch.device(device), bias=design.bias, **options)

@@ -18,7 +18,8 @@ from .plain_values import packed, unpacked
 INTERCEPT = "Intercept"
 _IN_SECONDS = " (in seconds)"
 _TEXT = re.compile(r"""(?<!Q\()(["'])[^"'()]*\1""")  # such as a level; Q("...") names a column
-_ALL_OTHERS = re.compile(r"[~+(]\s*\.\s*($|[-+)])")
+_TYPES = {"string": object, "boolean": bool, "integer": np.int64}
+_TYPES |= dict.fromkeys(("floating", "mixed-integer-float", "decimal"), np.float64)
 
 
 def _mentions(code: str, name: Any) -> bool:
@@ -28,10 +29,8 @@ def _mentions(code: str, name: Any) -> bool:
     return quoted or bool(re.search(pattern, re.sub("`[^`]*`", "", _TEXT.sub("", code))))
 
 
-def names_from(scope: Mapping[str, Any], formula: str, rows: int) -> dict[str, Any]:
-    """The caller's functions and constants. No variable may stand in for a missing column."""
-    found = {name: scope[name] for name in re.findall(r"\w+", formula) if name in scope}
-    return {k: v for k, v in found.items() if not (isinstance(v, Sized) and len(v) == rows)}
+def _names_from(scope: Mapping[str, Any], formula: str) -> dict[str, Any]:
+    return {name: scope[name] for name in re.findall(r"\w+", formula) if name in scope}
 
 
 @contextmanager
@@ -41,7 +40,7 @@ def _explained(formula: str) -> Iterator[None]:
         with warnings.catch_warnings(), np.errstate(all="ignore"):  # fit reports non-finite rows
             warnings.simplefilter("error", errors.DataMismatchWarning)
             yield
-    except (errors.FormulaicError, errors.DataMismatchWarning) as error:
+    except (errors.FormulaicError, errors.DataMismatchWarning, TypeError) as error:
         if levels := re.search(r"nominated levels .*?(\{.*\})", str(error)):
             raise ValueError(
                 f"the frame has levels that the formula {formula!r} was not fitted with: "
@@ -51,8 +50,12 @@ def _explained(formula: str) -> Iterator[None]:
 
 
 def _usable(series: Any) -> Any:
-    series = series.infer_objects()
-    return series.astype(np.float64) if series.dtype.kind in "fu" else series
+    """A column without gaps, in the one NumPy type of its kind that formulaic reads rightly."""
+    pandas = library("pandas")
+    kind = pandas.api.types.infer_dtype(series)
+    if kind in ("date", "datetime"):
+        return pandas.to_datetime(series)
+    return series.astype(_TYPES[kind]) if kind in _TYPES else series
 
 
 def _with_seconds(data: Any, terms: Any) -> Any:
@@ -121,6 +124,8 @@ class Design:
         data = data if complete.all() else data[complete].reset_index(drop=True)
         for name in columns:
             data[name] = _usable(data[name])
+            if data[name].dtype == "category" and not self.terms:  # the levels are not yet fixed
+                data[name] = data[name].cat.remove_unused_categories()
         categorical = library("formulaic.parser.types").Factor.Kind.CATEGORICAL
         spec = library("formulaic").ModelSpec(
             formula=_with_seconds(data, terms),
@@ -147,22 +152,32 @@ class Design:
         bare = {f.expr for f in factors if f.eval_method.value == "lookup"}
         return [name for name in table.columns if name in bare or _mentions(code, name)]
 
-    def targets(self, table: Table) -> Any:
-        """A pandas Series. A bare column comes as it is, since it may hold text labels."""
+    def targets(self, table: Table, checked: str | None) -> tuple[Any, Any]:
+        """The targets and any checked ones, as pandas Series. The same function is applied to both.
+
+        A bare column comes as it is, since it may hold text labels.
+        """
         terms = self.parsed().lhs
         columns = self._columns_of(table, terms)
         if columns == [factor.expr for factor in terms[0].factors]:
-            return table.column(columns[0])
-        values = replace(self, transforms={}, levels={})._matrix(table, terms, columns)[0]
+            return table.column(columns[0]), None if checked is None else table.column(checked)
+        values, spec = replace(self, transforms={}, levels={})._matrix(table, terms, columns)
         if values.shape[1] != 1:
             raise ValueError(f"the target of {self.formula!r} must be one column of numbers")
-        return library("pandas").Series(values[:, 0])
+        series = library("pandas").Series
+        if checked is None:
+            return series(values[:, 0]), None
+        if len(columns) != 1:
+            raise ValueError(f"checked needs a target made of one column, not of {columns}")
+        answers = Table(table.column(checked).to_frame(columns[0]))
+        fitted = replace(self, transforms=spec.transform_state, levels={})
+        return series(values[:, 0]), series(fitted._matrix(answers, terms, columns)[0][:, 0])
 
     def matrix(self, table: Table, scope: Mapping[str, Any]) -> np.ndarray:
         """Of new rows, without the intercept."""
         for name in self.columns:
             table.require(name, "the formula")
-        design = replace(self, scope=names_from(scope, self.formula, len(table)) | self.scope)
+        design = replace(self, scope=_names_from(scope, self.formula) | self.scope)
         values, spec = design._matrix(table, self.parsed().rhs, self.columns)
         if _names(spec) != self.terms:
             raise ValueError(
@@ -185,9 +200,11 @@ def design_of(
     """The design and its matrix, without the intercept. A dot leaves out the ``reserved``."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x', not {type(formula).__name__}")
-    dot = _ALL_OTHERS.search(formula)
-    others = [name for name in table.columns if dot and name not in reserved]
-    design = Design(formula, others, scope=names_from(scope, formula, len(table)))
+    others = [name for name in table.columns if name not in {*map(str, reserved)}]
+    names = _names_from(scope, formula)
+    # No variable of the caller's may stand in for a missing column.
+    names = {k: v for k, v in names.items() if not (isinstance(v, Sized) and len(v) == len(table))}
+    design = Design(formula, others, scope=names)
     terms = design.parsed().rhs
     columns = design._columns_of(table, terms)
     values, spec = design._matrix(table, terms, columns)

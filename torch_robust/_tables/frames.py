@@ -31,7 +31,7 @@ class Table:
             )
         self.kind: str = self.frame.implementation.value
         self.index = frame.index if self.kind == "pandas" else None
-        self.columns: list[Any] = self.frame.columns
+        self.columns = {str(name): name for name in self.frame.columns}  # a formula has text only
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -39,14 +39,17 @@ class Table:
     def require(self, name: Any, role: str) -> None:
         if not isinstance(name, str | int):
             raise TypeError(f"{role} must be the name of a column, not {type(name).__name__}")
-        if name not in self.columns:
-            near = difflib.get_close_matches(str(name), map(str, self.columns), 1)
-            hint = f"did you mean {near[0]!r}?" if near else f"it has {self.columns[:20]}"
+        if str(name) not in self.columns:
+            near = difflib.get_close_matches(str(name), self.columns, 1)
+            hint = f"did you mean {near[0]!r}?" if near else f"it has {[*self.columns][:20]}"
             raise ValueError(f"{role} names the column {name!r}, which the frame lacks; {hint}")
+
+    def series(self, name: Any) -> Any:
+        return self.frame.get_column(self.columns[str(name)])
 
     def column(self, name: Any) -> Any:
         """As a pandas Series that counts its rows. Categories keep their order."""
-        pandas, series = library("pandas"), self.frame.get_column(name)
+        pandas, series = library("pandas"), self.series(name)
         if self.kind == "pandas":
             return series.to_native().reset_index(drop=True)
         if series.dtype == library("narwhals").Enum:

@@ -38,7 +38,7 @@ def groups_of(table: Table, by: list[Any]) -> Groups:
     )
     one_of_each = np.empty(codes.max() + 1, np.int64)
     one_of_each[codes] = np.arange(len(codes))
-    keys = {name: table.frame.get_column(name)[one_of_each] for name in by}
+    keys = {name: table.series(name)[one_of_each] for name in by}
     return Groups(torch.from_numpy(codes), keys)
 
 
