@@ -12,6 +12,8 @@ from torch import Tensor
 from .._core.batch import Layout
 from .._core.lags import forecast
 from .._input.options import check_count
+from .calendar import Calendar
+from .frame import frame_of
 from .state import check_stamp, stamp
 from .summary import listed
 
@@ -46,6 +48,12 @@ class ARFit:
     scale: Tensor
     converged: Tensor
     n_iter: Tensor
+    _calendar: Calendar | None = None
+
+    @property
+    def dates(self) -> Any:
+        """The pandas index of the ``n`` points, sorted and without gaps; ``None`` without dates."""
+        return self._calendar and self._calendar.dates
 
     @property
     def outliers(self) -> Tensor:
@@ -72,11 +80,21 @@ class ARFit:
         echo = forecast(shock, self.coef, self.intercept * 0, check_count("steps", steps))
         return torch.cat([shock[..., -1:], echo[..., :-1]], -1).square().cumsum(-1).sqrt()
 
+    def forecast_frame(self, steps: int) -> Any:
+        """A pandas frame of ``forecast`` and ``stderr`` on the dates that follow the series.
+
+        Several series come one after another, with their position as the index's first level.
+        """
+        if self._calendar is None:
+            raise ValueError("the series had no index of dates; use forecast")
+        columns = {"forecast": self.forecast(steps), "stderr": self.forecast_stderr(steps)}
+        return frame_of({}, columns, None, self._calendar.following(steps))
+
     def summary(self) -> str:
         """A readable report of the first few series."""
         count, n = self.scale.numel(), self.cleaned.shape[-1]
         layout, leading = Layout(tuple(self.scale.shape)), self.scale.ndim
-        flat = {name: layout.flatten(v, v.ndim - leading) for name, v in vars(self).items()}
+        flat = {name: layout.flatten(v, v.ndim - leading) for name, v in self._tensors().items()}
         lines = [f"Robust autoregression: {count} series of {n} points"]
         for i in range(min(count, 4)):
             coef = ", ".join(f"{c:.4g}" for c in flat["coef"][i, : flat["order"][i]].tolist())
@@ -94,17 +112,25 @@ class ARFit:
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values for ``torch.save``; they load with ``weights_only=True``."""
-        return stamp("ARFit") | {f.name: getattr(self, f.name).clone() for f in fields(self)}
+        tensors = {name: value.clone() for name, value in self._tensors().items()}
+        return stamp("ARFit") | tensors | {"calendar": self._calendar and self._calendar.stored()}
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> ARFit:
         """The fit that :meth:`state_dict` saved."""
         state = check_stamp(state, "ARFit")
-        return cls(**{f.name: state[f.name] for f in fields(cls)})
+        calendar = state.get("calendar") and Calendar.restored(state["calendar"])
+        return cls(**{name: state[name] for name in _TENSORS}, _calendar=calendar)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in _TENSORS}
 
     def __repr__(self) -> str:
         flagged = f"{int(self.outliers.sum())} of {self.outliers.numel()}"
         return f"ARFit(coef={tuple(self.coef.shape)}, outliers={flagged})"
+
+
+_TENSORS = [part.name for part in fields(ARFit) if part.name != "_calendar"]
 
 
 def _finding(wrong: int, shocks: int) -> str:

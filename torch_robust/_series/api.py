@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.numeric import full_precision, positive
-from .._input.options import RobustWarning, check_contamination, check_count
+from .._input.options import RobustWarning, check_choice, check_contamination, check_count
 from .._results.ar import ARFit
+from .dates import on_calendar
 from .judge import confirm
 from .read import Source, convert, standardize
-from .search import Proposal, propose
+from .search import Proposal, first_guess, propose
 from .solve import Solution, solve
+from .start import crtse_start
 
 
-def fit_ar(series: Any, order: int | str = "auto", *, contamination: float | str = "auto") -> ARFit:
+def fit_ar(
+    series: Any,
+    order: int | str = "auto",
+    *,
+    method: str = "auto",
+    contamination: float | str = "auto",
+) -> ARFit:
     """Fit an autoregression as if the outliers were not there, and say where they are.
 
     Seasons, lasting shifts, growth, counts, rounding and heavy tails are the series' own shape.
@@ -25,12 +34,15 @@ def fit_ar(series: Any, order: int | str = "auto", *, contamination: float | str
 
     Args:
         series: ``(..., n)`` values in time order; leading dimensions, or a DataFrame's columns,
-            are independent series. NaN is a missing value.
+            are independent series. NaN is a missing value. A pandas index of dates is sorted, and
+            its absent dates are missing values too; the results are then by ``fit.dates``.
         order: the number of lags, or ``"auto"`` to choose it for each series.
+        method: the model that the search for outliers starts from. ``"auto"`` fits it without the
+            points far from a running median, and ``"crtse"`` is that paper's estimate.
         contamination: ``"auto"``, or an upper bound on the share of outlying points.
 
     Raises:
-        ValueError: if the series has fewer than ``3 * order + 2`` usable points.
+        ValueError: if the series has fewer than ``3 * order + 2`` usable points, or a date twice.
 
     Example:
         >>> series = torch.sin(torch.arange(100.0) / 3)
@@ -41,13 +53,18 @@ def fit_ar(series: Any, order: int | str = "auto", *, contamination: float | str
     """
     lags = None if isinstance(order, str) and order == "auto" else check_count("order", order)
     bound = check_contamination(contamination)
+    check_choice("method", method, ("auto", "crtse"))
+    series, calendar = on_calendar(series)
     given = convert(series, lags)
     with torch.no_grad(), full_precision(given.device):
         standard, source = standardize(given, lags)
-        proposal, converged = propose(standard, suspicious=bound != 0)
+        first = first_guess(standard, suspicious=bound != 0)
+        if method == "crtse" and bound != 0:
+            first = crtse_start(standard, first, lags, bound)
+        proposal, converged = propose(standard, first, suspicious=bound != 0)
         verdict = confirm(standard, proposal, bound)
         solution = solve(standard, verdict, lags)
-        return _report(source, verdict, solution, converged)
+        return replace(_report(source, verdict, solution, converged), _calendar=calendar)
 
 
 def _report(source: Source, verdict: Proposal, solution: Solution, converged: Tensor) -> ARFit:
@@ -72,9 +89,8 @@ def _report(source: Source, verdict: Proposal, solution: Solution, converged: Te
         "converged": converged,
         "n_iter": verdict.rounds[:, 0].long(),
     }
-    return ARFit(
-        **{
-            name: source.layout.restore(v.to(source.dtype) if v.is_floating_point() else v)
-            for name, v in values.items()
-        }
-    )
+    fields: dict[str, Any] = {
+        name: source.layout.restore(v.to(source.dtype) if v.is_floating_point() else v)
+        for name, v in values.items()
+    }
+    return ARFit(**fields)

@@ -15,6 +15,7 @@ from .._core.rows import Rows
 
 _MOST_LAGS = 30  # covers a daily season of hours, and two yearly seasons of months
 _POINTS_PER_LAG = 8  # with fewer, the criterion starts to favour orders that interpolate
+_YEAR, _YEARS = 12, 5  # from five years of months, a year's lags are tried all the same
 _ROWS_PER_LAG = 4  # the same, where gaps and outliers have taken many rows
 _ROUNDING = 0.7  # of the digits of a sum of squares survive a Gram matrix and its factor
 
@@ -70,11 +71,17 @@ class Model(NamedTuple):
 
 
 def most_lags(n: int) -> int:
-    return max(min(n // _POINTS_PER_LAG, _MOST_LAGS), 1)
+    return max(min(n // _POINTS_PER_LAG, _MOST_LAGS), _YEAR * (n >= _YEARS * _YEAR), 1)
 
 
-def select(series: Tensor, weights: Tensor, floor: Tensor, scale: Tensor | None = None) -> Model:
-    """Weighted least squares at the order with the least ``n log(variance) + order log(n)``.
+def select(
+    series: Tensor,
+    weights: Tensor,
+    floor: Tensor,
+    scale: Tensor | None = None,
+    order: Tensor | None = None,
+) -> Model:
+    """Weighted least squares at ``order``, or at that with the least BIC.
 
     ``weights`` is a mask, and ``scale`` holds the errors' standard deviations if they differ.
     All orders are compared on the same rows. With the columns in the order intercept, lag 1,
@@ -97,8 +104,10 @@ def select(series: Tensor, weights: Tensor, floor: Tensor, scale: Tensor | None 
     explained = factor.whiten(gram[:, 1:2, columns])
     rounding = mass * floor.square() + eps(total) ** _ROUNDING * total
     squares = positive((total - explained[:, 0].square().cumsum(-1)).maximum(rounding))
-    criterion = mass * squares.log() + lags * mass.log()
-    order = criterion.masked_fill(_ROWS_PER_LAG * lags > mass, torch.inf).argmin(-1).clamp_min(1)
+    if order is None:
+        criterion = mass * squares.log() + lags * mass.log()
+        criterion = criterion.masked_fill(_ROWS_PER_LAG * lags > mass, torch.inf)
+        order = criterion.argmin(-1).clamp_min(1)
 
     # Row t is the model of point t, whose order is the lesser of t and the chosen one.
     orders = lags.minimum(order[:, None])

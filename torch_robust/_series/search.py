@@ -66,7 +66,7 @@ def _at_least(values: Tensor, bound: Tensor) -> Tensor:
     return torch.ge(values, bound, out=torch.empty_like(values))
 
 
-def _first_guess(series: Series, suspicious: bool) -> Proposal:
+def first_guess(series: Series, suspicious: bool) -> Proposal:
     """A fit without the points far from a running median (Hampel's filter), or stuck far out."""
     values, seen, untied, floor = series
     padded = pad(values[:, None], (_MEDIAN_REACH, _MEDIAN_REACH), mode="reflect")[:, 0]
@@ -171,12 +171,11 @@ def _refit(series: Series, state: Proposal, order: int) -> tuple[Proposal, loop.
     return state._replace(model=model, filled=filled), loop.Progress(done, model.order)
 
 
-def propose(series: Series, suspicious: bool) -> tuple[Proposal, Tensor]:
+def propose(series: Series, first: Proposal, suspicious: bool) -> tuple[Proposal, Tensor]:
     """The suspects, of which there are none unless ``suspicious``, and ``converged``."""
     # Each step learns the batch's largest order from the host read that ends the one before.
     review: Callable[..., tuple[Proposal, loop.Progress]] = partial(_review, suspicious=suspicious)
     steps = cycle((review, _refit))
-    first = _first_guess(series, suspicious)
     state, converged, _ = loop.iterate(
         lambda part, state, order: next(steps)(part, state, order),
         series,

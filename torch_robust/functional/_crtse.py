@@ -29,6 +29,13 @@ def run_crtse(problem: Problem, groups: int, max_iter: int = 1000, tol: float = 
     return run_thresholding(problem, threshold, max_iter, tol)
 
 
+def clipped(series: Tensor, bias: bool, level: Tensor | None = None) -> Tensor:
+    """``(B, n)`` series within ``level`` of zero, or with a ``bias`` of their medians."""
+    centre, spread = median_and_spread(series, torch.ones_like(series))
+    level = spread * math.sqrt(2 * math.log(series.shape[-1])) if level is None else level
+    return series.clamp((centre * bias - level)[:, None], (centre * bias + level)[:, None])
+
+
 @algorithm
 def crtse(
     series: Tensor,
@@ -43,7 +50,7 @@ def crtse(
     """Autoregression with additive outliers, by clipping and group hard thresholding.
 
     An outlier spoils its own row and the ``order`` rows after it, so rows go in groups.
-    ``torch_robust.fit_ar`` finds the outlying points, and is more accurate.
+    ``fit_ar(method="crtse")`` goes on to find the outlying points, and is more accurate.
 
     Args:
         series: ``(..., n)`` finite values.
@@ -65,9 +72,5 @@ def crtse(
         raise ValueError(f"groups={groups} must be less than the {(n - order) // order} there are")
     layout = Layout(tuple(series.shape[:-1]))
     flat = layout.flatten(series, 1)
-    centre, spread = median_and_spread(flat, torch.ones_like(flat))
-    level = spread * math.sqrt(2 * math.log(n)) if clip is None else layout.per_problem(clip, flat)
-    clipped = flat.clamp((centre * bias - level)[:, None], (centre * bias + level)[:, None])
-    return publish(
-        run_crtse(lag_problem(clipped, order, bias), groups, max_iter, tol), layout, bias
-    )
+    within = clipped(flat, bias, None if clip is None else layout.per_problem(clip, flat))
+    return publish(run_crtse(lag_problem(within, order, bias), groups, max_iter, tol), layout, bias)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.lags import forecast
-from .._input.convert import as_tensor
+from .._input.convert import as_tensor, row_index
 from .._input.options import check_count
 from .._results.ar import ARFit
 from .._series.api import fit_ar
@@ -52,11 +52,13 @@ class RobustAR(nn.Module):
         self.bias = nn.Parameter(torch.zeros(shape, device=device, dtype=dtype))
         self.register_buffer("history", torch.zeros_like(self.weight))
 
-    def fit(self, series: Any, *, contamination: float | str = "auto") -> ARFit:
+    def fit(
+        self, series: Any, *, method: str = "auto", contamination: float | str = "auto"
+    ) -> ARFit:
         """Fit to ``(n,)`` or ``(num_series, n)`` values, and write the parameters in place."""
-        if not hasattr(series, "columns"):
+        if not hasattr(series, "columns") and row_index(series) is None:
             series = as_tensor("series", series, self.weight.device)
-        result = fit_ar(series, self.order, contamination=contamination)
+        result = fit_ar(series, self.order, method=method, contamination=contamination)
         if result.coef.shape != self.weight.shape:
             raise ValueError(
                 f"series has shape {tuple(result.cleaned.shape)}, but the module needs "

@@ -1,0 +1,86 @@
+"""Series with a date index, short seasons, and the start from CRTSE."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from numpy.random import default_rng
+from planted import autoregression, f1, reloaded
+
+import torch_robust as tr
+from torch_robust._series import search, start
+from torch_robust._series.read import standardize
+
+CALENDARS = {
+    **{
+        step: pd.date_range("2019-01-01", periods=204, freq=step)
+        for step in ("D", "B", "W-WED", "2W", "MS", "ME", "BME", "QS", "YE", "h", "15min")
+    },
+    "mid-month": pd.date_range("2001-01-15", periods=204, freq=pd.DateOffset(months=1)),
+    "days in Paris": pd.date_range("2020", periods=204, tz="Europe/Paris"),
+    "hours in Paris": pd.date_range("2020-10-22", periods=204, freq="h", tz="Europe/Paris"),
+    "periods": pd.period_range("2001", periods=204, freq="M"),
+}
+
+
+@pytest.mark.parametrize("name", CALENDARS)
+def test_shuffled_dates_with_gaps_are_the_series_with_nan(name, tmp_path):
+    dates, values = CALENDARS[name], autoregression(200).y.numpy()
+    values[[5, 50, 51, 120]] = np.nan
+    given = pd.Series(values, dates[:200]).dropna().sample(frac=1, random_state=0)
+    result, wanted = tr.fit_ar(given), tr.fit_ar(values)
+    assert result.cleaned.equal(wanted.cleaned) and result.missing.sum() == 4
+    for fit in (result, tr.ARFit.from_state_dict(reloaded(result.state_dict(), tmp_path))):
+        future = fit.forecast_frame(4)
+        assert fit.dates.equals(dates[:200]) and future.index.equals(dates[200:])
+        np.testing.assert_allclose(future.forecast, wanted.forecast(4))
+
+
+def test_a_frame_a_module_and_a_plot_read_the_dates():
+    values = autoregression(2, 200).y
+    frame = pd.DataFrame(values.T.numpy(), CALENDARS["D"][:200].date)[::-1]
+    future = tr.fit_ar(frame, 3).forecast_frame(2)
+    (module := tr.nn.RobustAR(3).double()).fit(frame[1], method="crtse")
+    np.testing.assert_allclose(future.loc[1].forecast, module.forecast(2).detach(), atol=0.02)
+    drawn = tr.plot.series(tr.fit_ar(frame[0]), frame[0]).axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, values[0])
+
+
+def test_repeated_dates_are_refused_and_irregular_ones_warned_of():
+    values = autoregression(200).y.numpy()
+    with pytest.raises(ValueError, match=r"2019-01-01.* more than once"):
+        tr.fit_ar(pd.Series(values, CALENDARS["D"][:100].repeat(2)))
+    moments = pd.to_datetime(default_rng(0).integers(10**8, size=200), unit="s")
+    with pytest.warns(tr.RobustWarning, match="no regular calendar"):
+        result = tr.fit_ar(pd.Series(values, moments))
+    assert result.cleaned.equal(tr.fit_ar(values[moments.argsort()]).cleaned)
+    for fit in (result, tr.fit_ar(values)):
+        with pytest.raises(ValueError, match="use forecast"):
+            fit.forecast_frame(1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_six_years_of_months_keep_their_season(seed):
+    rng = default_rng(seed)
+    values = np.tile(100 + 20 * rng.normal(size=12), 7) + 2 * rng.normal(size=84)
+    values[20] *= 10
+    result = tr.fit_ar(values[:72])
+    assert result.outliers[20] and (result.forecast(12) - values[72:]).square().mean() < 5**2
+
+
+def test_after_crtse_the_error_falls_as_the_series_grows():
+    errors = []
+    for n in (3000, 48_000):
+        _, series, coef, bad = autoregression(4, n, share=0.02)
+        result = tr.fit_ar(series, 3, method="crtse")
+        errors.append((result.coef - coef).norm(dim=1).mean())
+        assert f1(result.outliers, bad) > 0.98 and (result.coef - coef).abs().max() < 0.06
+    assert errors[1] < errors[0] / 2
+
+
+def test_the_start_is_the_papers_estimate():
+    series = standardize(autoregression(3200, share=0.02).y, 3)[0]
+    first = start.crtse_start(series, search.first_guess(series, True), 3, 0.02)
+    paper = tr.functional.crtse(series.values, 3, 128, bias=True).coef
+    torch.testing.assert_close(-first.model.taps[:, 1:4], paper, atol=0.01, rtol=0)
+    assert (paper - tr.functional.crtse(series.values, 3, 0, bias=True).coef).norm() > 0.1
