@@ -71,19 +71,22 @@ def test_host_reads_are_one_per_step_and_a_few_more(name, n, monkeypatch):
     assert not waiting & reads.counts.keys()
 
 
-@pytest.mark.parametrize("size", [2, 60])
 @pytest.mark.parametrize("loss", [*LOSSES, "series"])
-def test_host_reads_do_not_grow_with_the_batch(size, loss, monkeypatch):
+def test_host_reads_do_not_grow_with_the_batch(loss, monkeypatch):
+    """The larger batch repeats the smaller one's problems, so it needs the same steps."""
     parts = [
         classes(150, 4, 3, seed=s) if loss == "cross_entropy" else for_loss(loss, 150, seed=s)
-        for s in range(size)
+        for s in range(6)
     ]
     x, y = (torch.stack([part[i] for part in parts]) for i in range(2))
-    series = autoregression(size, 150).y
-    with Reads(monkeypatch) as reads:
-        tr.fit_ar(series, 3) if loss == "series" else tr.fit(x, y, loss)
-    assert reads.counts["_local_scalar_dense"] <= reads.counts["steps"] + 25
-    assert reads.counts["steps"] < 250
+    series, counts = autoregression(6, 150).y, []
+    for copies in (1, 10):
+        many = [torch.cat([values] * copies) for values in (x, y, series)]
+        with monkeypatch.context() as patch, Reads(patch) as reads:
+            tr.fit_ar(many[2], 3) if loss == "series" else tr.fit(*many[:2], loss)
+        counts.append(reads.counts["_local_scalar_dense"])
+        assert counts[-1] <= reads.counts["steps"] + 25 and reads.counts["steps"] < 250
+    assert counts[1] <= counts[0] + 2
 
 
 @pytest.mark.parametrize("kind", ["with_float64", "like_mps"])
