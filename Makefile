@@ -11,6 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test test-page lint bench compare install-check kernels kernels-if-possible sanitize
 
 demo: $(VENV)/.with-demo kernels-if-possible
+	$(BIN)/python examples/store_effects.py
 	$(BIN)/python examples/regression_probe.py
 	$(BIN)/python examples/classification_probe.py
 

@@ -24,6 +24,7 @@ SUITES = (
     "tables",
     "regression",
     "features",
+    "methods",
     "probes",
     "deep",
     "training",

@@ -91,6 +91,7 @@ def test_the_manual_names_everything_public(module):
     "page",
     [
         "README.md",
+        "docs/choosing.md",
         "docs/interface.md",
         "docs/scale.md",
         "docs/sparse.md",
