@@ -36,7 +36,9 @@ def filter_cost(report: Report) -> None:
 
     On implicit gradients, with 5% of the rows shifted together. Memory is the peak beyond the
     data's own, over the data's size, at 2,000 by 20,000 (where a d by d matrix would be 10) and at
-    200,000 by 200 (where a copy of the gradients would be 1).
+    200,000 by 200 (where a copy of the gradients would be 1). Times are over that at 20,000 by 200,
+    which may fit in the processor's cache; a bare product with the larger data then takes over 10
+    times as long too.
     """
 
     def seconds(n: int, d: int) -> float:
