@@ -28,7 +28,7 @@ from .planted import move_labels
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 _FILES = {"TREC": "trec_rules", "AG News": "noisy_ag_news_med"}
-_SEEDS = {"TREC": 1, "AG News": 1}  # a seed takes about an hour of one core
+_SEEDS = {"TREC": 1, "AG News": 1}  # a seed takes 35 to 60 minutes of one core
 _ROWS, _TEST_ROWS, _TOKENS = 1200, 1000, 32
 _RATES = {"full": 1e-4, "LoRA": 3e-3}
 
