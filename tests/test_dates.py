@@ -8,8 +8,11 @@ from numpy.random import default_rng
 from planted import autoregression, f1, reloaded
 
 import torch_robust as tr
-from torch_robust._series import search, start
+from torch_robust._ops.series.first_guess import first_guess
+from torch_robust._ops.series.model import fit_model
 from torch_robust._series.read import standardize
+from torch_robust._series.settings import settings_for
+from torch_robust._series.start import crtse_start
 
 CALENDARS = {
     **{
@@ -80,7 +83,9 @@ def test_after_crtse_the_error_falls_as_the_series_grows():
 
 def test_the_start_is_the_papers_estimate():
     series = standardize(autoregression(3200, share=0.02).y, 3)[0]
-    first = start.crtse_start(series, search.first_guess(series, True), 3, 0.02)
+    settings = settings_for(3200)
+    guess, order = crtse_start(series, first_guess(series, settings), 3, 0.02, settings)
+    model = fit_model(guess.smoothed, guess.trusted, series.floor, settings, order=order)
     paper = tr.functional.crtse(series.values, 3, 128, bias=True).coef
-    torch.testing.assert_close(-first.model.taps[:, 1:4], paper, atol=0.01, rtol=0)
+    torch.testing.assert_close(-model.taps[:, 1:4], paper, atol=0.01, rtol=0)
     assert (paper - tr.functional.crtse(series.values, 3, 0, bias=True).coef).norm() > 0.1

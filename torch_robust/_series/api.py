@@ -11,11 +11,13 @@ from torch import Tensor
 
 from .._core.numeric import full_precision, positive
 from .._input.options import RobustWarning, check_choice, check_contamination, check_count
+from .._judges.series import judge_series
+from .._ops.series.first_guess import first_guess
+from .._ops.series.search import Suspects, search
 from .._results.ar import ARFit
 from .dates import on_calendar
-from .judge import confirm
 from .read import Source, convert, standardize
-from .search import Proposal, first_guess, propose
+from .settings import settings_for
 from .solve import Solution, solve
 from .start import crtse_start
 
@@ -58,19 +60,20 @@ def fit_ar(
     given = convert(series, lags)
     with torch.no_grad(), full_precision(given.device):
         standard, source = standardize(given, lags)
-        first = first_guess(standard, suspicious=bound != 0)
-        if method == "crtse" and bound != 0:
-            first = crtse_start(standard, first, lags, bound)
-        proposal, converged = propose(standard, first, suspicious=bound != 0)
-        verdict = confirm(standard, proposal, bound)
-        solution = solve(standard, verdict, lags)
-        return replace(_report(source, verdict, solution, converged), _calendar=calendar)
+        settings = settings_for(given.shape[-1])
+        guess, orders = first_guess(standard, settings), None
+        if method == "crtse":
+            guess, orders = crtse_start(standard, guess, lags, bound, settings)
+        suspects, searched = search(standard, guess, orders, settings)
+        verdict, judged = judge_series(standard, suspects, bound)
+        solution = solve(standard, verdict, lags, settings)
+        return replace(_report(source, verdict, solution, searched & judged), _calendar=calendar)
 
 
-def _report(source: Source, verdict: Proposal, solution: Solution, converged: Tensor) -> ARFit:
+def _report(source: Source, verdict: Suspects, solution: Solution, converged: Tensor) -> ARFit:
     """The result in the caller's units, shape and dtype."""
     raw, centre, spread = source.raw, source.centre, source.spread
-    additive, missing = (verdict.additive > 0) | source.broken, raw.isnan()
+    additive, missing = verdict.additive | source.broken, source.missing
     intercept, coef = solution.theta[:, :1], solution.theta[:, 1:]
     converged = converged & ~source.hopeless
     if failed := int((~converged).sum()):
@@ -81,13 +84,13 @@ def _report(source: Source, verdict: Proposal, solution: Solution, converged: Te
         "intercept": (intercept * spread + centre * (1 - coef.sum(-1, True)))[:, 0],
         "order": solution.order,
         "additive": additive,
-        "innovations": verdict.shocks > 0,
+        "innovations": verdict.shocks,
         "missing": missing,
         "cleaned": torch.where(additive | missing, solution.cleaned * spread + centre, raw),
         "scores": verdict.scores.abs().masked_fill(source.broken, torch.inf),
         "scale": positive(solution.scale * spread[:, 0]),
         "converged": converged,
-        "n_iter": verdict.rounds[:, 0].long(),
+        "n_iter": verdict.rounds,
     }
     fields: dict[str, Any] = {
         name: source.layout.restore(v.to(source.dtype) if v.is_floating_point() else v)

@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core import loop
 from .._core.lags import lag_problem
+from .._ops.series.first_guess import Guess
+from .._ops.series.inputs import Series, Settings
+from .._ops.series.model import choose_order
 from ..functional._crtse import clipped, run_crtse
-from .model import most_lags, select
-from .read import Series
-from .search import Proposal
 
 
 def crtse_start(
-    series: Series, first: Proposal, order: int | None, bound: float | None
-) -> Proposal:
-    """The ``first`` guess with CRTSE's model, which is least squares on the rows that it keeps.
+    series: Series, guess: Guess, order: int | None, bound: float | None, settings: Settings
+) -> tuple[Guess, Tensor]:
+    """A guess and the ``(B,)`` orders at which least squares on it is CRTSE's estimate.
 
     The paper takes the order and the number of outliers as known. Unless the caller gave them, they
-    are those of that guess.
+    are those of the first ``guess``.
     """
-    values, seen, _, floor = series
-    orders = first.model.order
+    values, seen = series.values, series.seen.to(series.values)
+    orders = choose_order(guess.smoothed, guess.trusted, series.floor, settings)
     if order is not None:
-        orders = torch.full_like(orders, min(order, most_lags(values.shape[-1])))
-    outliers = first.additive.sum(-1) if bound is None else (bound * seen.sum(-1)).ceil()
+        orders = torch.full_like(orders, min(order, settings.lags))
+    outliers = guess.additive.sum(-1) if bound is None else (bound * seen.sum(-1)).ceil()
     # Two groups for each outlier, but at most half of them. Rounding up lets series share a batch.
     wanted = ((2 * outliers).log2() * 2).ceil().div(2).exp2().ceil().long()
     groups = wanted.minimum((values.shape[-1] - orders) // orders // 2)
@@ -35,4 +36,4 @@ def crtse_start(
         some = loop.first(alike, int(alike.sum()))
         problem = lag_problem(within[some], lags, True, seen[some, lags:])
         kept[some] = pad(run_crtse(problem, count).weights, (lags, 0))
-    return first._replace(model=select(within, kept, floor, order=orders))
+    return guess._replace(smoothed=within, trusted=kept > 0), orders

@@ -32,6 +32,10 @@ class Cholesky {
 
   // Replaces v by A^-1 v.
   void solve(Span<T> v) const;
+  // With R as below, `whiten` replaces v by R v. `unwhiten` replaces it by R' v, and a shorter v
+  // stands for the problem in the first columns alone.
+  void whiten(Span<double> v) const;
+  void unwhiten(Span<double> v) const;
   // out[i] = x_i' A^-1 x_i. Times the row's weight, that is the diagonal of the hat matrix.
   void leverages(Columns<T> x, Span<T> out) const;
   // The lower triangular R with R' R = A^-1, which is `Factor.root`.

@@ -147,6 +147,23 @@ void Cholesky<T>::solve(Span<T> v) const {
 }
 
 template <class T>
+void Cholesky<T>::whiten(Span<double> v) const {
+  for (Index j = 0; j < v.size; ++j) {
+    for (Index k = j + 1; k < v.size; ++k) v[k] -= lower_(k, j) * v[j];
+    v[j] *= std::sqrt(inverse_pivots_[j]);
+  }
+}
+
+template <class T>
+void Cholesky<T>::unwhiten(Span<double> v) const {
+  for (Index j = v.size - 1; j >= 0; --j) {
+    double value = v[j] * std::sqrt(inverse_pivots_[j]);
+    for (Index k = v.size - 1; k > j; --k) value -= lower_(k, j) * v[k];
+    v[j] = value;
+  }
+}
+
+template <class T>
 Matrix<T> Cholesky<T>::root() const {
   using P = Pack<double>;
   const Index p = lower_.rows;

@@ -1,0 +1,1 @@
+"""The search for suspect points in time series. Its twins are ``csrc/kernels/series*``."""
