@@ -28,7 +28,7 @@ from .planted import move_labels
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 _FILES = {"TREC": "trec_rules", "AG News": "noisy_ag_news_med"}
-_SEEDS = {"TREC": 1, "AG News": 1}  # a seed takes 35 to 60 minutes of one core
+_SEEDS = 3  # each takes about an hour of one core
 _ROWS, _TEST_ROWS, _TOKENS = 1200, 1000, 32
 _RATES = {"full": 1e-4, "LoRA": 3e-3}
 
@@ -107,6 +107,7 @@ class Setup(NamedTuple):
         rows = rows if kept is None else [row for row, keep in zip(rows, kept, strict=True) if keep]
         collator, test = hf.DataCollatorWithPadding(tokenizer_of(ENCODER)), self.texts.test
         options = {"learning_rate": _RATES[self.tuning], "per_device_train_batch_size": 16}
+        options |= {"bf16": True, "use_cpu": not torch.cuda.is_available()}
         seconds = train(
             model, rows, collator, callback, num_train_epochs=self.epochs, seed=self.seed, **options
         )
@@ -141,18 +142,18 @@ def _lines(report: Report, name: str, tuning: str, epochs: int, seed: int) -> np
 def encoder(report: Report) -> None:
     """A pretrained encoder
 
-    `sentence-transformers/all-MiniLM-L6-v2` trains in batches of 16, in full at a rate of 1e-4 or
-    with LoRA of rank 8 at 3e-3. "Clean rows" is plain training on the rows whose labels are right.
-    The checks are one round of `to_check` after the run without them. Accuracy is in points on up
-    to 1,000 test texts. The gap is that from plain training to the clean rows, where it is over 2.
+    `sentence-transformers/all-MiniLM-L6-v2` trains with `bf16=True` in batches of 16, in full at a
+    rate of 1e-4 or with LoRA of rank 8 at 3e-3. "Clean rows" is plain training on the rows whose
+    labels are right. The checks are one round of `to_check` after the run without them. Accuracy is
+    in points on up to 1,000 test texts. The gap is that from plain training to the clean rows,
+    where it is over 2.
     """
-    seeds = ", ".join(f"{count} for {name}" for name, count in _SEEDS.items())
-    report.say(f"\nEach run has {_ROWS:,} texts of at most {_TOKENS} tokens. Seeds: {seeds}.")
+    report.say(f"\nMeans of {_SEEDS} seeds, each with {_ROWS:,} texts of at most {_TOKENS} tokens.")
     kinds = "clean", "30% random", "30% next", "real", "real, 5% checked"
 
     def rows() -> Iterator[list[Any]]:
-        for name, tuning, epochs in itertools.product(_SEEDS, _RATES, (1, 3)):
-            runs = [_lines(report, name, tuning, epochs, seed) for seed in range(_SEEDS[name])]
+        for name, tuning, epochs in itertools.product(_FILES, _RATES, (1, 3)):
+            runs = [_lines(report, name, tuning, epochs, seed) for seed in range(_SEEDS)]
             for kind, (plain, clean, ours, flags) in zip(kinds, np.mean(runs, 0), strict=True):
                 closed = (ours - plain) / (clean - plain) if clean > plain + 2 else ""
                 closed = at_least(closed, 0.5) if closed != "" and kind != "real" else closed

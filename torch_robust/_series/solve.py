@@ -10,10 +10,10 @@ from torch.nn.functional import pad
 
 from .._core import loop
 from .._core.lags import lag_problem, window_max
+from .._ops.least_squares import least_squares
 from .._ops.series.inputs import Series, Settings
 from .._ops.series.model import choose_order
 from .._ops.series.search import Suspects, fill_in
-from .._solvers import least_squares as ls
 
 _TOLERANCE = 0.01  # standard deviations, of the filled-in values
 # A filled-in lag has seen its response, which biases the fit. Such rows together weigh at most
@@ -39,8 +39,8 @@ def _least_squares(
     share = (_FILLED_ROWS * (order + 1) / touched.sum(-1, True).to(cleaned)).clamp_max(1)
     weights = torch.where(touched, share, rows)
     problem = lag_problem(cleaned, order, True, weights)
-    theta = ls.solve(problem, weights)
-    squares = (problem.residuals(theta)[:, 0].square() * weights).sum(-1)
+    theta, residuals, _ = least_squares(problem, weights)
+    squares = (residuals[:, 0].square() * weights).sum(-1)
     return theta[:, 0].roll(1, -1), (squares / (weights.sum(-1) - problem.p).clamp_min(1)).sqrt()
 
 
@@ -48,10 +48,11 @@ def solve(series: Series, verdict: Suspects, order: int | None, settings: Settin
     """Fill in the wrong readings, and fit at ``order`` or at each series' own."""
     cleaned = fill_in(series, verdict, settings._replace(tolerance=_TOLERANCE))
     right = series.seen & ~verdict.additive
-    if order is None:
-        orders = choose_order(cleaned, right & ~verdict.shocks, series.floor, settings)
-    else:
+    if order is not None:
+        theta, scale = _least_squares(cleaned, right, verdict.shocks, order)
         orders = torch.full_like(verdict.rounds, order)
+        return Solution(cleaned, theta, scale.maximum(series.floor), orders)
+    orders = choose_order(cleaned, right & ~verdict.shocks, series.floor, settings)
     counts = torch.bincount(orders).tolist()
     theta, scale = cleaned.new_zeros(len(orders), len(counts)), cleaned.new_zeros(len(orders))
     for lags, count in enumerate(counts):

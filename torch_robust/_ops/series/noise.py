@@ -6,6 +6,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._core.lags import window_sum
 from ..._core.linalg import factorize
@@ -56,7 +57,7 @@ def local_scale(
 def _period(excess: Tensor, longest: int) -> Tensor:
     """The ``(B, 1)`` lag, from 2, at which the changes of ``excess`` agree best."""
     length = 1 << (excess.shape[-1] + longest).bit_length()
-    spectrum = torch.fft.rfft(excess.diff(), length)
+    spectrum = torch.fft.rfft(pad(excess, (1, 1)).diff(), length)
     agreement = torch.fft.irfft(spectrum * spectrum.conj(), length)
     return 2 + agreement[:, 2 : longest + 1].argmax(-1, True)
 

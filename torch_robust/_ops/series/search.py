@@ -83,7 +83,7 @@ def _round(
 def search(
     series: Series, guess: Guess, order: Tensor | None, settings: Settings
 ) -> tuple[Suspects, Tensor]:
-    """The suspects and ``converged``. The first model is that of the ``guess``, at any ``order``."""
+    """The suspects and ``converged``. The first model fits the ``guess``, at any ``order``."""
     if native.usable(*series, *guess):
         *suspects, converged = native.run("search_series", *series, *guess, order, settings)
         return Suspects(*suspects), converged

@@ -69,37 +69,46 @@ struct Model {
 // where the weights change cost a product of all lags.
 template <class T>
 Matrix<double> lag_products(Span<T> series, Span<T> weights, Index p) {
-  constexpr Index kAtOnce = 512;
+  constexpr int kAtOnce = 4;  // columns
   const Index n = series.size;
-  const Extended<T> x(series, p), w(weights, 1);
-  Matrix<double> products(p + 2, p + 1), steps(p + 1, p + 1);
+  const Extended<T> x(series, p + kAtOnce + kLanes<T>), w(weights, 1);
+  Matrix<double> products(p + 2, p + 1);
   const auto weighted = vector_of<T>(n, [&](Index i) { return w.pack(i) * x.pack(i); });
   for (Index lag = 0; lag <= p; ++lag) {
     products(lag, 0) = sum_over(n, [&](Index i) { return weighted.pack(i) * x.pack(i - lag); });
   }
   products(p + 1, 0) = sum(weighted);
 
-  const Vector<Index> changes(n, kUncleared);
+  const Vector<Index> times(n, kUncleared);
+  const Vector<T> changes(n, kUncleared);
   Index count = 0;
   for_each_where<T>(
       n, [&](Index i) { return w.pack(i + 1) != w.pack(i); },
-      [&](Index t) { changes[count++] = t; });
-  for (Index first = 0; first < count; first += kAtOnce) {
-    const Matrix<T> rows(std::min(kAtOnce, count - first), p + 1);
-    const Vector<T> change(rows.rows);
-    for (Index k = 0; k < rows.rows; ++k) {
-      const Index t = changes[first + k];
-      for (Index lag = 0; lag < p; ++lag) rows(k, lag) = x[t - lag];
-      rows(k, p) = 1, change[k] = w[t + 1] - w[t];
+      [&](Index t) { times[count] = t, changes[count++] = w[t + 1] - w[t]; });
+  for (Index j = 0; j < p; j += kAtOnce) {
+    const Index columns = std::min<Index>(kAtOnce, p - j);
+    // The lanes of a pack are the lags from `last` downwards.
+    const Matrix<T> steps(p + kLanes<T>, kAtOnce, kUncleared);
+    for (Index last = p - 1; last >= j; last -= kLanes<T>) {
+      Pack<T> sums[kAtOnce];
+      for (Index k = 0; k < count; ++k) {
+        const Pack<T> lags = changes[k] * x.pack(times[k] - last);
+        for (int c = 0; c < kAtOnce; ++c) sums[c] += lags * x[times[k] - j - c];
+      }
+      for (int c = 0; c < kAtOnce; ++c) steps[c].store(p - 1 - last, sums[c]);
     }
-    const Matrix<double> part = gram(rows, change);
-    for (Index j = 0; j < p; ++j) {
-      assign(steps[j], [&](Index i) { return steps[j].pack(i) + part[j].pack(i); });
+    for (Index c = 0; c < columns; ++c) {
+      for (Index i = j + c; i < p; ++i) {
+        products(i + 1, j + c + 1) = products(i, j + c) + steps(p - 1 - i, c);
+      }
     }
   }
-  for (Index j = 0; j < p; ++j) {
-    for (Index i = j; i < p; ++i) products(i + 1, j + 1) = products(i, j) + steps(i, j);
-    products(p + 1, j + 1) = products(p + 1, j) + steps(p, j);
+  for (Index j = 0, last = kLanes<T> - 1; j < p; last += kLanes<T>) {
+    Pack<T> sums;
+    for (Index k = 0; k < count; ++k) sums += changes[k] * x.pack(times[k] - last);
+    for (; j < std::min(p, last + 1); ++j) {
+      products(p + 1, j + 1) = products(p + 1, j) + sums[last - j];
+    }
   }
   return products;
 }

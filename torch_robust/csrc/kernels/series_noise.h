@@ -86,19 +86,23 @@ Vector<T> local_scale(Span<T> errors, Span<T> level, Span<T> weights, T floor,
 // Few points are large, so their pairs cost less than the Fourier transforms of the definition.
 template <class T>
 Index period_of(Span<T> excess, Index longest) {
-  const Extended<T> x(excess, 1);
   const Vector<Index> times(excess.size, kUncleared);
-  const Vector<T> changes(excess.size, kUncleared), agreement(longest + 1);
+  const Vector<T> products(longest + 2), agreement(longest - 1);
   Index count = 0;
   for_each_where<T>(
-      excess.size - 1, [&](Index i) { return x.pack(i + 1) != x.pack(i); },
-      [&](Index t) { times[count] = t, changes[count++] = x[t + 1] - x[t]; });
+      excess.size, [&](Index i) { return excess.pack(i) != 0; },
+      [&](Index t) { times[count++] = t; });
   for (Index a = 0; a < count; ++a) {
-    for (Index b = a + 1; b < count && times[b] - times[a] <= longest; ++b) {
-      agreement[times[b] - times[a]] += changes[a] * changes[b];
+    const Index first = times[a];
+    const T value = excess[first];
+    for (Index b = a + 1; b < count && times[b] - first <= longest + 1; ++b) {
+      products[times[b] - first] += value * excess[times[b]];
     }
   }
-  return std::max_element(agreement.begin() + 2, agreement.end()) - agreement.begin();
+  for (Index lag = 2; lag <= longest; ++lag) {
+    agreement[lag - 2] = 2 * products[lag] - products[lag - 1] - products[lag + 1];
+  }
+  return 2 + (std::max_element(agreement.begin(), agreement.end()) - agreement.begin());
 }
 
 template <class T>
