@@ -74,8 +74,8 @@ def test_a_score_is_the_fall_in_the_squared_errors():
 
     assert_close((evidence.two_sided**2 * evidence.variance)[0, 40], fall(t == 40))
     shift = (evidence.shift * evidence.variance)[0] / options.shift_share
-    assert (shift[20:60] >= torch.stack([fall(t >= k) for k in range(20, 60)]) - 1e-9).all()
-    assert torch.isclose(shift[20:60], torch.stack([fall(t >= k) for k in range(20, 60)])).any()
+    to_the_end = torch.stack([fall(t >= k) for k in range(40, 70)])
+    assert (shift[40:70] >= to_the_end - 1e-9).all() and shift[40:70].isclose(to_the_end).any()
 
 
 @pytest.mark.parametrize("growth", [0, 4])
@@ -127,6 +127,12 @@ def test_a_peak_that_comes_to_recur_is_a_season(seed, path):
     time = torch.arange(364)
     series = randn(364, seed=seed) + (time % 12 == 0) * (time - 200).clamp_min(0) / 12
     assert not tr.fit_ar(series).outliers.any()
+
+
+def test_a_shift_far_away_hides_no_wrong_readings(path):
+    series, wrong = randn(50_000) + 0.2 * (torch.arange(50_000) > 25_000), [24_000, 24_001]
+    series[wrong] += 10
+    assert tr.fit_ar(series).additive.nonzero()[:, 0].tolist() == wrong
 
 
 def test_the_judge_keeps_suspects_that_are_the_noises_own_tail():

@@ -48,14 +48,25 @@ class Evidence(NamedTuple):
     variance: Tensor
 
 
-def _shift_falls(model: Model, gradient: Tensor, shortest: int) -> Tensor:
-    """For another level from each point to the end, or from the beginning to it."""
-    n = gradient.shape[-1]
-    curvature = pad(model.taps, (0, n - model.taps.shape[-1])).cumsum(-1).square().cumsum(-1)
-    lasts = torch.arange(1, n + 1, device=gradient.device) >= shortest
-    before = lasts * gradient.cumsum(-1).square() / curvature
-    after = lasts * gradient.flip(-1).cumsum(-1).square() / curvature
-    return before.maximum(after.flip(-1))
+def _shift_falls(model: Model, errors: Tensor, gradient: Tensor, settings: Settings) -> Tensor:
+    """For another level from each point onwards, or up to it.
+
+    Only the errors within the longest run count. Otherwise the least drift of a long series would
+    outscore every other event.
+    """
+    n, horizon = errors.shape[-1], settings.longest_run
+    step = pad(model.taps, (0, n - model.taps.shape[-1])).cumsum(-1)
+    lengths = torch.arange(1, n + 1, device=errors.device)
+    curvature = (step.square() * (lengths <= horizon)).cumsum(-1)
+    # Up to each point: u' A' e for the level of those points, and the terms of 1' A' e.
+    partial, whole = (
+        gradient.cumsum(-1),
+        (model.filter(torch.ones_like(errors)) * errors).cumsum(-1),
+    )
+    before = partial - pad(whole, (horizon, 0))[:, :n]
+    after = whole[:, (lengths + horizon - 2).clamp_max(n - 1)] - partial + gradient
+    per_square = (lengths >= settings.shortest_shift) / curvature
+    return (before.square() * per_square).maximum(after.square() * per_square.flip(-1))
 
 
 def weigh(
@@ -78,12 +89,13 @@ def weigh(
     scale = torch.cat([scale.amax(-1, True), scale[:, 1:]], -1) * (1 + parameters / spare)
 
     season = seasonal(restored / scale, seen, settings)
-    gradient, curvature = model.gradient(errors * ~season), model.curvature(n)
+    errors = errors * ~season
+    gradient, curvature = model.gradient(errors), model.curvature(n)
     variance = positive(model.gradient_variance(scale.square())) / curvature
     # Beside other filled-in points, a point is known only about as well as one step ahead.
     crowded = additive & (window_sum((additive | ~seen).to(scale), 1) > 0)
     information = torch.where(crowded, curvature.clamp_max(1), curvature) / variance
-    falls = _shift_falls(model, gradient, settings.shortest_shift)
+    falls = _shift_falls(model, errors, gradient, settings)
     return Evidence(
         one_sided=restored / scale,
         two_sided=seen * (removed + gradient / curvature) * information.sqrt(),

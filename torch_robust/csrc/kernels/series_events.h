@@ -12,20 +12,25 @@ struct Evidence {
 };
 
 template <class T>
-Vector<T> shift_falls(const Model<T>& model, Span<T> gradient, const Options& options) {
-  const Index n = gradient.size;
-  const Vector<T> before(n), curvature(n), reversed(n);
-  T step = 0, squares = 0, total = 0;
+Vector<T> shift_falls(const Model<T>& model, Span<T> errors, Span<T> gradient,
+                      const Options& options) {
+  const Index n = gradient.size, horizon = std::clamp<Index>(options.longest_run, 1, n);
+  const Vector<T> of_level = model.filter(full<T>(n, 1)), partial(n), curvature(n), reversed(n);
+  const Extended<T> whole(partial, horizon);
+  T step = 0, squares = 0, gradients = 0, products = 0;
   for (Index t = 0; t < n; ++t) {
     if (t <= model.order) step += model.taps(t, model.order);
-    reversed[n - 1 - t] = curvature[t] = squares += square(step);
-    before[t] = total += gradient[t];
+    if (t < horizon) squares += square(step);
+    reversed[n - 1 - t] = curvature[t] = squares;
+    partial[t] = gradients += gradient[t];
+    whole[t] = products += of_level[t] * errors[t];
   }
+  std::fill_n(&whole[n], horizon, products);
   return vector_of<T>(n, [&](Index i) {
-    const Pack<T> t = i + Pack<T>::lanes(), after = total - before.pack(i) + gradient.pack(i);
-    return max(
-        select(t + 1 < options.shortest_shift, 0, square(before.pack(i)) / curvature.pack(i)),
-        select(n - t < options.shortest_shift, 0, square(after) / reversed.pack(i)));
+    const Pack<T> t = i + Pack<T>::lanes(), before = partial.pack(i) - whole.pack(i - horizon);
+    const Pack<T> after = whole.pack(i + horizon - 1) - partial.pack(i) + gradient.pack(i);
+    return max(select(t + 1 < options.shortest_shift, 0, square(before) / curvature.pack(i)),
+               select(n - t < options.shortest_shift, 0, square(after) / reversed.pack(i)));
   });
 }
 
@@ -68,7 +73,7 @@ Evidence<T> weigh(const Series<T>& series, const Model<T>& model, Span<T> filled
     return seen.pack(i) * size * sqrt(information / e.variance.pack(i));
   });
   e.shock = vector_of<T>(n, [&](Index i) { return square(restored.pack(i)) / e.variance.pack(i); });
-  e.shift = shift_falls<T>(model, e.gradient, options);
+  e.shift = shift_falls<T>(model, errors, e.gradient, options);
   assign(e.shift,
          [&](Index i) { return T(options.shift_share) * e.shift.pack(i) / e.variance.pack(i); });
   return e;
