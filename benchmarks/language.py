@@ -10,6 +10,7 @@ tokens shuffled, or by another item's answer.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from torch_robust.transformers import RobustFilter
 
 from .fine_tuning import cut_vocabulary, tokenizer_of, train
 from .harness import Report, array, at_least, at_most
+from .memory import in_fresh_process, peak_during
 
 _MODEL, _ROWS = "distilbert/distilgpt2", 320
 
@@ -104,4 +106,31 @@ def answers(report: Report) -> None:
     report.table(["epochs", "answers", *header, "time over plain training's"], rows())
 
 
-SECTIONS = (answers,)
+def _peak_in_logits(watched: bool) -> float:
+    torch.manual_seed(0)
+    config = hf.GPT2Config(n_embd=32, n_layer=1, n_head=2)
+
+    def run(batch: int, length: int) -> None:
+        tokens = torch.randint(config.vocab_size, (4 * batch, length)).tolist()
+        rows = [{"input_ids": row, "labels": row} for row in tokens]
+        options = {"per_device_train_batch_size": batch, "num_train_epochs": 2, "use_cpu": True}
+        callback = RobustFilter() if watched else None
+        train(hf.GPT2LMHeadModel(config), rows, None, callback, **options)
+
+    run(2, 8)  # loads the libraries
+    return peak_during(partial(run, 8, 128)) / (8 * 128 * config.vocab_size * 4)
+
+
+def memory(report: Report) -> None:
+    """Peak memory
+
+    A GPT-2 of one thin layer, so that its logits are nearly all of its memory, trains on the CPU
+    for two epochs. A batch of logits is 8 by 128 by 50,257 floats, or 206 MB. The peak is that of a
+    fresh process, beyond what it held before.
+    """
+    plain, ours = (in_fresh_process(_peak_in_logits, watched) for watched in (False, True))
+    header = ["plain, in batches of logits", "ours", "ours over plain"]
+    report.table(header, [[plain, ours, at_most(ours / plain, 2)]])
+
+
+SECTIONS = (answers, memory)

@@ -30,6 +30,14 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def peak_during(work: Callable[[], Any]) -> int:
+    """The bytes that it needs beyond what was held before."""
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = status("VmRSS")
+    work()
+    return status("VmHWM") - before
+
+
 def _measure(job: str, shape: tuple[int, ...]) -> float:
     torch.manual_seed(0)
     x = torch.randn(shape, dtype=torch.float64 if job == "squared" else torch.float32)
@@ -52,10 +60,7 @@ def _peak(run: Callable[..., Any], x: torch.Tensor, y: torch.Tensor) -> int:
     warnings.simplefilter("ignore", tr.RobustWarning)  # the process ends with this measurement
     few = 300 if x.ndim == 2 else 2
     run(x[:few, ..., :8].clone(), y[:few])  # loads the libraries
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = status("VmRSS")
-    run(x, y)
-    return status("VmHWM") - before
+    return peak_during(partial(run, x, y))
 
 
 def peak_of_fit(x: Any, y: Any, loss: str = "squared") -> int:
