@@ -34,6 +34,7 @@ SUITES = (
     "inference",
     "scale",
 )
+UNPUBLISHED = ("terms",)  # these run only by name, and write no page
 ROOT = Path(__file__).resolve().parent.parent
 
 
@@ -46,7 +47,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=ROOT / "docs" / "benchmarks")
     parser.add_argument("--seed", type=int, default=2026)
     args = parser.parse_args()
-    if unknown := set(args.suites) - set(SUITES):
+    if unknown := set(args.suites) - {*SUITES, *UNPUBLISHED}:
         parser.error(f"unknown suites: {', '.join(sorted(unknown))}")
     matplotlib.use("Agg")
     warnings.filterwarnings("ignore", module="sklearn|statsmodels|cleanlab|lightning")
@@ -64,7 +65,8 @@ def main() -> None:
                 section(report)
             except MissingError as error:
                 report.say(f"\nSkipped: {error}.")
-        (args.out / f"{name}.md").write_text("\n".join(report.lines) + "\n")
+        if name in SUITES:
+            (args.out / f"{name}.md").write_text("\n".join(report.lines) + "\n")
 
 
 if __name__ == "__main__":

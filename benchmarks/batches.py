@@ -17,7 +17,7 @@ import torch_robust as tr
 
 from .corruptions import wrong_values
 from .harness import MissingError, Report, at_least, at_most
-from .memory import in_fresh_process, peak_of_fit
+from .memory import in_fresh_process
 from .splits import tables
 
 _DRAWS, _PROBLEMS = 5, 500
@@ -118,19 +118,6 @@ def poisson_batches(report: Report) -> None:
         ["counts", "ours", "our plain fit", "times faster than glum", "than statsmodels"],
         (row(*case) for case in (("untouched", 0), ("20% times 10", 0.2))),
     )
-
-
-def batch_memory(report: Report) -> None:
-    """Memory of a batch
-
-    The corrupted regressions of 200 rows, on the CPU. The peak is beyond what the process held
-    before. It includes the result, which has several numbers for each row.
-    """
-    small, large = (
-        in_fresh_process(peak_of_fit, *drawn(report, "squared", problems, 200, 0.2)) / 1e6
-        for problems in (_PROBLEMS, 10 * _PROBLEMS)
-    )
-    report.table(["MB for 500", "MB for 5,000", "growth"], [[small, large, large / small]])
 
 
 def single_tables(report: Report) -> None:

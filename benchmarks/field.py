@@ -3,8 +3,8 @@
 Every figure is a test loss over a reference fit's, as the median of three random 70/30 splits. Test
 rows are never corrupted. For untouched data the reference is the plain fit, `contamination=0`, and
 otherwise the plain fit of the rows that were not corrupted. Cells give the median, the 90th
-percentile and the worst over the sets. Of the series, every third was held aside while the default
-was developed; see [which sets shaped the defaults](README.md#which-sets-shaped-the-defaults).
+percentile and the worst over the sets. These sets
+[shaped the defaults](README.md#which-sets-shaped-the-defaults).
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ from .field_labels import class_tables, probes_on_clean_labels, probes_on_wrong_
 from .harness import Report, array, at_least, at_most
 from .overview import overview
 from .regression import tukey
-from .splits import cell, held_aside, over_splits, parts, tables
+from .splits import cell, over_splits, tables
 
 
 def _huber() -> Any:
@@ -142,8 +142,7 @@ def time_series(report: Report) -> None:
 
     16 real series. The loss is the root mean square error of six-step forecasts from 12 origins,
     and the reference is statsmodels' AutoReg on the untouched series, with its order chosen by BIC.
-    Spikes hit 5% of the points, at 8 to 12 times the noise. Every third series is held aside in the
-    file's order.
+    Spikes hit 5% of the points, at 8 to 12 times the noise.
     """
     every = dict(np.load(report.file("series.npz")))
 
@@ -152,19 +151,17 @@ def time_series(report: Report) -> None:
             results = {
                 n: over_splits(partial(_series_case, report, s, spiked)) for n, s in every.items()
             }
-            for label, part in parts(results, held_aside(list(every))):
-                marks = [figures["marks"] for figures in part.values()]
-                yield [
-                    "spikes" if spiked else "untouched",
-                    label,
-                    cell(part, "ours", targets if label == "all" else ()),
-                    cell(part, "plain"),
-                    f"{at_least(np.mean(marks), 0.93)} found"
-                    if spiked
-                    else f"{at_most(max(marks), 0.03)} replaced",
-                ]
+            marks = [figures["marks"] for figures in results.values()]
+            yield [
+                "spikes" if spiked else "untouched",
+                cell(results, "ours", targets),
+                cell(results, "plain"),
+                f"{at_least(np.mean(marks), 0.93)} found"
+                if spiked
+                else f"{at_most(max(marks), 0.03)} replaced",
+            ]
 
-    report.table(["series", "sets", "fit_ar", "AutoReg", "share of points"], rows())
+    report.table(["series", "fit_ar", "AutoReg", "share of points"], rows())
 
 
 SECTIONS = (

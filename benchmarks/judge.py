@@ -1,15 +1,15 @@
 """The judge of values and counts
 
-Whether [the judge](../values.md) converges, how steady it is, whether its two paths agree, and what
-each of its terms is worth. A *case* is one of the 20 tables of the [field suite](field.md), either
-untouched or with one kind of corruption in 20% of its training targets. A *swapped* problem
-predicts one of a table's columns from the others, on up to 3,000 untouched rows.
+Whether [the judge](../values.md) converges, how steady it is, and whether its two paths agree. A
+*case* is one of the 20 tables of the [field suite](field.md), either untouched or with one kind of
+corruption in 20% of its training targets. A *swapped* problem predicts one of a table's columns
+from the others, on up to 3,000 untouched rows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,8 +21,7 @@ from sklearn.metrics import mean_poisson_deviance, mean_squared_error
 
 import torch_robust as tr
 from torch_robust._core import native
-from torch_robust._judges.values import atoms, dependence, few_rows, hypotheses, judge, tables
-from torch_robust._ops.mixture import FACTOR, SHIFT, UNRELATED
+from torch_robust._judges.values import few_rows, judge
 
 from .batches import quiet_fit
 from .corruptions import KINDS, wrong_values
@@ -68,13 +67,13 @@ def _case(
     return Case(name, kind, loss, x[train], given, hit, x[test], y[test])
 
 
-def _cases(report: Report, draw: int, rows: int = 10_000) -> Iterator[Case]:
+def cases_of(report: Report, draw: int, rows: int = 10_000) -> Iterator[Case]:
     for name, (x, y) in _tables(report.file("tables")).items():
         for kind in KINDS.get(name.split("_")[0], ()):
             yield _case(report, name, x, y, kind, draw, rows)
 
 
-def _swapped(report: Report) -> Iterator[Case]:
+def swapped_cases(report: Report) -> Iterator[Case]:
     for name, (table, _) in _tables(report.file("tables")).items():
         amounts = [j for j, column in enumerate(table.T) if len(np.unique(column)) > 20]
         for j in report.rng().permutation(amounts)[:5]:
@@ -83,7 +82,7 @@ def _swapped(report: Report) -> Iterator[Case]:
                 yield case
 
 
-def _with_settings(**changes: float) -> AbstractContextManager[Any]:
+def with_settings(**changes: float) -> AbstractContextManager[Any]:
     return patch.object(judge, "SETTINGS", judge.SETTINGS._replace(**changes))
 
 
@@ -97,7 +96,7 @@ def convergence(report: Report) -> None:
 
     def losses(case: Case) -> list[float]:
         fit = case.fit(report)
-        with _with_settings(tolerance=0, patience=1e30, max_rounds=10 * int(fit.n_iter)):
+        with with_settings(tolerance=0, patience=1e30, max_rounds=10 * int(fit.n_iter)):
             return [case.error(fit), case.error(case.fit(report)), int(fit.n_iter)]
 
     def row(label: str, draws: list[list[Case]]) -> list[Any]:
@@ -112,10 +111,10 @@ def convergence(report: Report) -> None:
             largest,
         ]
 
-    draws = [list(_cases(report, split)) for split in range(SPLITS)]
+    draws = [list(cases_of(report, split)) for split in range(SPLITS)]
     report.table(
         ["problems", "median rounds", "changed by over 2%", "largest change, %"],
-        [row("cases", draws), row("swapped", [list(_swapped(report))])],
+        [row("cases", draws), row("swapped", [list(swapped_cases(report))])],
     )
 
 
@@ -159,7 +158,7 @@ def paths(report: Report) -> None:
     if not tr.native_available() or report.device.type != "cpu":
         raise MissingError("the kernels are not in use")
     agreement = []
-    for case in _cases(report, 0):
+    for case in cases_of(report, 0):
         compiled = case.fit(report).outliers
         with native.using("torch"):
             agreement.append(100 * float((case.fit(report).outliers == compiled).double().mean()))
@@ -167,77 +166,6 @@ def paths(report: Report) -> None:
     report.table(
         ["cases", "mean % of flags that agree", "least", "cases under 99.5%"],
         [[len(agreement), *figures, at_most(int(np.sum(np.array(agreement) < 99.5)), 0)]],
-    )
-
-
-def _without_kind(kind: int) -> AbstractContextManager[Any]:
-    fit_mixtures = hypotheses.fit_mixtures
-
-    def without(rows: Any, kinds: torch.Tensor, start: torch.Tensor, settings: Any) -> Any:
-        fits = fit_mixtures(rows, kinds * (kinds != kind), start, settings)
-        return fits._replace(objective=fits.objective.masked_fill(kinds == kind, -torch.inf))
-
-    return patch.object(hypotheses, "fit_mixtures", without)
-
-
-def _stiff(position: int, keep: Callable[[Any], int]) -> AbstractContextManager[Any]:
-    """Holds the coefficients of the mode (0) or of the log-scale (1) at zero, but for the first."""
-    priors = tables._priors
-
-    def stiff(*arguments: Any) -> list[torch.Tensor]:
-        parts = list(priors(*arguments))
-        parts[position][:, keep(arguments[-1]) :] = 1e8
-        return parts
-
-    return patch.object(tables, "_priors", stiff)
-
-
-TERMS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
-    "nothing": nullcontext,
-    "the mode's ramps and bends": lambda: _stiff(0, lambda settings: 1 + settings.linear),
-    "unequal noise": lambda: _stiff(1, lambda _: 1),
-    "skew": lambda: _with_settings(skew_precision=1e8),
-    "heavy tails": lambda: _with_settings(most_eta=judge.SETTINGS.least_eta),
-    "far targets' discount": lambda: _with_settings(discount=1),
-    "the scaled copy": lambda: _without_kind(FACTOR),
-    "the shifted copy": lambda: _without_kind(SHIFT),
-    "unrelated targets": lambda: _without_kind(UNRELATED),
-    "codes": lambda: patch.object(atoms, "_EXCESS", (1e30,) * 3),
-    "the convention of nines": lambda: patch.object(atoms, "_EXCESS", (5, 25, 25)),
-    "the test of dependence": lambda: patch.object(dependence, "_STANDARD_ERRORS", 1e9),
-    "the margin": lambda: patch.multiple(hypotheses, _MARGIN=1e-6, _PRICE=0),
-    "a copy must stand out": lambda: patch.object(hypotheses, "_DISTINCT", (-2, -1)),
-    "a clear minority": lambda: patch.object(hypotheses, "_MINORITY", (0, 1e-6)),
-    "the features must predict": lambda: patch.object(hypotheses, "_FAR", (-2, -1)),
-    "the exception for gross suspects": lambda: patch.object(hypotheses, "_GROSS", (1e9, 2e9)),
-}
-
-
-def terms(report: Report) -> None:
-    """What each term is worth
-
-    Each term is taken out alone. The problems are one split of every case with up to 3,000 training
-    rows, another with 300, and the swapped ones. A problem is *worse* or *better* if its test loss
-    changes by over 5%. The exception for gross suspects serves a stretch of wrong readings along a
-    feature, which none of these problems has. That a copy must stand out saves real rows in a few
-    clean problems, whose test loss changes too little to be counted.
-    """
-    cases = [*_cases(report, 0, 3000), *_cases(report, 1, 300), *_swapped(report)]
-    clean, names = np.array([not c.hit.any() for c in cases]), np.array([c.name for c in cases])
-    errors = {}
-    for term, without in TERMS.items():
-        with without():
-            errors[term] = np.array([case.error(case.fit(report)) for case in cases])
-
-    def row(term: str) -> list[Any]:
-        ratio = errors[term] / errors["nothing"]
-        worse, better = ratio > 1.05, ratio < 1 / 1.05
-        counts = (f"{(worse & of).sum()}, {(better & of).sum()}" for of in (clean, ~clean))
-        return [term, *counts, len(set(names[worse])), ratio.max()]
-
-    header = [f"{clean.sum()} clean: worse, better", f"{(~clean).sum()} corrupt: worse, better"]
-    report.table(
-        ["taken out", *header, "tables with a worse one", "worst ratio"], map(row, [*TERMS][1:])
     )
 
 
@@ -270,4 +198,4 @@ def small_tables(report: Report) -> None:
     )
 
 
-SECTIONS = (convergence, stability, paths, terms, small_tables)
+SECTIONS = (convergence, stability, paths, small_tables)

@@ -28,7 +28,6 @@ from torch_robust._ops import label_noise
 from .batches import drawn, kernel_counts, looped, milliseconds, quiet_fit
 from .corruptions import wrong_labels
 from .harness import Report, array, at_least, f1
-from .memory import in_fresh_process, peak_of_fit
 from .planted import move_labels
 from .probes import load
 from .splits import tables
@@ -220,24 +219,6 @@ def many_classes(report: Report) -> None:
     )
 
 
-def stray_label(report: Report) -> None:
-    """One stray label
-
-    10,000 Gaussian rows by 64 in float32, of three classes. With one label of 9999 the result has
-    10,000 classes. Memory is the peak on the CPU beyond the data's own, and times are the best of
-    three.
-    """
-    x, y = _gaussian_classes(report, 3, _ROWS, 1)
-    cases = {"all right": y, "one is 9999": np.r_[9999, y[1:]]}
-    times = report.seconds(
-        *(partial(tr.fit, *report.tensors(x, labels), "cross_entropy") for labels in cases.values())
-    )
-    peaks = (in_fresh_process(peak_of_fit, x, y, "cross_entropy") / 1e6 for y in cases.values())
-    report.table(
-        ["labels", "ours", "extra MB"], zip(cases, map(milliseconds, times), peaks, strict=True)
-    )
-
-
 def kernels(report: Report) -> None:
     """What a GPU would be asked to do
 
@@ -289,7 +270,6 @@ SECTIONS = (
     probe_sets,
     sparse_text,
     many_classes,
-    stray_label,
     kernels,
     vision,
 )

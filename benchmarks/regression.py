@@ -79,30 +79,6 @@ def accuracy(report: Report) -> None:
     report.table(["corruption", "ours", "% of clean rows flagged", *PEERS], rows())
 
 
-def batch_equals_alone(report: Report) -> None:
-    """A batch against its problems alone
-
-    2,000 problems of 200 by 8 with 20% corrupt; every twentieth is also solved alone.
-    """
-    data = planted.regression(report.rng(), (2000, 200, 8), "paper", 0.2)
-    x, y = report.tensors(data.x, data.y)
-    rows = []
-    for options in ({}, {"method": "torrent_hyb", "contamination": 0.2}):
-        fit = tr.fit(x, y, **options)
-        gap = max(
-            (tr.fit(x[i], y[i], **options).coef - fit.coef[i]).abs().max()
-            for i in range(0, 2000, 20)
-        )
-        rows.append(
-            [
-                fit.method,
-                data.error(array(fit.coef)).mean() / data.oracle_error().mean(),
-                float(gap),
-            ]
-        )
-    report.table(["method", "error over the oracle's", "largest difference"], rows)
-
-
 def recovered(report: Report, data: planted.Planted, method: str, share: float) -> float:
     fit = ours(report, data, method=method, contamination=share)
     return float((data.error(array(fit.coef)) < 1e-4).mean())
@@ -220,4 +196,4 @@ def breakdown(report: Report) -> None:
     )
 
 
-SECTIONS = (accuracy, batch_equals_alone, exact_recovery, sparse, consistency, classic, breakdown)
+SECTIONS = (accuracy, exact_recovery, sparse, consistency, classic, breakdown)

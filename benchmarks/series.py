@@ -36,6 +36,7 @@ def errors(report: Report, runs: int, n: int, order: int, noise: float, k: int) 
         "CRR": array(functional.crr(x, y, share, bias=False, tol=1e-3).coef),
         "CRTSE": array(functional.crtse(values, order, 2 * k, tol=1e-3).coef),
         "fit_ar": array(tr.fit_ar(values, order).coef),
+        "fit_ar from CRTSE": array(tr.fit_ar(values, order, method="crtse").coef),
         "least squares, clean series": planted.least_squares(*lagged(clean, order))[:, :-1],
     }
     return {name: np.linalg.norm(coef - truth, axis=1).mean() for name, coef in coefs.items()}
@@ -60,7 +61,7 @@ def sweeps(report: Report) -> None:
         frame = pd.DataFrame([errors(report, 200, *s) for s in points.values()], index=[*points])
         frame.plot(ax=ax, marker="o", legend=False, xlabel=name, ylabel="error")
         rows.append([name, *frame.mean()])
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
     report.table(["mean over the sweep of", *frame.columns], rows)
     report.figure(figure, "series-sweeps", "Error by points, order, outliers and noise")
 
@@ -74,10 +75,11 @@ def lengths(report: Report) -> None:
 
     def rows() -> Iterator[list[Any]]:
         for n in (300, 3000, 30_000):
-            *peers, ours, clean = errors(report, 50, n, 3, 0.5, n // 20).values()
-            yield [n, *(peer / clean for peer in peers), at_most(ours / clean, 1.5)]
+            *others, clean = errors(report, 50, n, 3, 0.5, n // 20).values()
+            ratios = [error / clean for error in others]
+            yield [n, *ratios[:-2], *(at_most(ratio, 1.5) for ratio in ratios[-2:])]
 
-    report.table(["n", "least squares", "Torrent", "CRR", "CRTSE", "fit_ar"], rows())
+    report.table(["n", "least squares", "Torrent", "CRR", "CRTSE", "fit_ar", "from CRTSE"], rows())
 
 
 def real_series(report: Report) -> None:

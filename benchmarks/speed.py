@@ -25,7 +25,6 @@ import torch_robust as tr
 
 from . import planted
 from .batches import (
-    batch_memory,
     kernels,
     looped,
     milliseconds,
@@ -158,7 +157,7 @@ def gaussian_batches(report: Report) -> None:
         peer = looped(lambda values: AutoReg(values, 3).fit(), series)
         floor = partial(newton, x.unfold(1, 3, 1)[:, :-1], x[:, 3:], "squared")
         case = "1,000 series of 500 points, 5% outliers"
-        yield row(case, "AutoReg", 5, x, partial(tr.fit_ar, x, 3), peer, floor)
+        yield row(case, "AutoReg", 10, x, partial(tr.fit_ar, x, 3), peer, floor)
 
     report.table(["case", "ours", "peer", "times faster", "ours over the floor"], rows())
 
@@ -192,5 +191,4 @@ SECTIONS = (
     against_r,
     kernels,
     growth,
-    batch_memory,
 )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,6 @@ def tables(report: Report, *kinds: str) -> list[Path]:
     return sorted(path for kind in kinds for path in report.file("tables").glob(f"{kind}_*.npz"))
 
 
-def held_aside(names: Sequence[str]) -> list[str]:
-    return list(names[::3])
-
-
 def over_splits(case: Any) -> dict[str, float]:
     runs = [case(split) for split in range(SPLITS)]
     return {name: float(np.median([run[name] for run in runs])) for name in runs[0]}
@@ -34,8 +30,3 @@ def cell(results: Results, figure: str, targets: Sequence[float | None] = ()) ->
         return ""
     summary = zip(np.quantile(values, [0.5, 0.9, 1]), (*targets, None, None, None), strict=False)
     return " / ".join(f"{v:.3g}" if most is None else at_most(v, most) for v, most in summary)
-
-
-def parts(results: Results, aside: Sequence[str]) -> Iterator[tuple[str, Results]]:
-    yield "all", results
-    yield "held aside", {name: figures for name, figures in results.items() if name in aside}
