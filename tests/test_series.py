@@ -5,6 +5,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from planted import autoregression, least_squares, rand
+from scipy.signal import lfilter
 from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 from torch.testing import assert_close
 
@@ -57,6 +58,29 @@ def test_wrong_readings_are_found_in_every_shape(name):
     series[wrong] += 40 * max(series.std(), 1)
     fit = tr.fit_ar(series, 2)
     assert fit.outliers[wrong].all() and fit.outliers.sum() <= len(wrong) + 3
+
+
+def test_a_series_that_jumps_up_and_sinks_back_is_left_alone():
+    rng = np.random.default_rng(0)
+    jumps = (rng.random((10, 730)) < 0.3) * rng.exponential(10, (10, 730))
+    flow = lfilter([1], [1, -0.85], jumps + 0.1 * rng.normal(size=(10, 730)))
+    assert tr.fit_ar(flow, 1).outliers.sum() <= 3
+
+
+def test_spikes_are_found_in_skewed_counts():
+    rng = np.random.default_rng(0)
+    counts, bad = rng.negative_binomial(1, 0.1, (10, 400)), rng.random((10, 400)) < 0.02
+    assert tr.fit_ar(counts + 200 * bad).outliers.numpy()[bad].mean() > 0.9
+
+
+@pytest.mark.parametrize("n", [5, 6, 7, 8])
+def test_a_short_series_is_not_cut_down_to_an_exact_fit(n):
+    assert tr.fit_ar(np.random.default_rng(0).normal(size=(1000, n))).scale.min() > 1e-6
+
+
+def test_large_integers_are_not_rounded():
+    counter = 10**9 + (10 * shaped("white noise")).astype(int)
+    assert tr.fit_ar(counter).cleaned.tolist() == counter.tolist()
 
 
 @pytest.mark.parametrize("size", [15, 1000])

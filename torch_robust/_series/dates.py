@@ -26,8 +26,11 @@ def _steps(dates: Any) -> Iterator[tuple[str | int, float]]:
     if isinstance(dates, pandas.PeriodIndex):
         yield common(dates.asi8)
         return
-    if known := dates.inferred_freq:
-        yield known, len(dates)
+    with warnings.catch_warnings():  # pandas warns that the name will become an offset; both do
+        warnings.filterwarnings("ignore", ".*inferred_freq")
+        known = dates.inferred_freq
+    if known:
+        yield getattr(known, "freqstr", known), len(dates)
     months, count = common(12 * dates.year + dates.month)
     yield from ((f"{months}{anchor}", count) for anchor in ("MS", "ME", "BMS", "BME"))
     yield months, count

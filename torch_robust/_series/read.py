@@ -13,7 +13,7 @@ from .._core.batch import Layout
 from .._core.lags import carry_forward
 from .._core.numeric import widest
 from .._core.select import quantile
-from .._input.convert import as_tensor, result_dtype
+from .._input.convert import as_tensor, exact_dtype, result_dtype
 from .._judges.scale import cutoff
 from .._ops.series.inputs import Series
 
@@ -48,13 +48,14 @@ def convert(series: Any, order: int | None) -> Tensor:
     if given.ndim == 0 or given.numel() == 0 or given.shape[-1] < needed:
         raise ValueError(
             f"series has shape {tuple(given.shape)}, too short for order={order or 'auto'}: it "
-            f"needs at least {needed} points along its last dimension; give more, or lower order"
+            f"needs at least {needed} points along its last dimension, which is time; give more, "
+            "transpose it, or lower order"
         )
     return given
 
 
 def standardize(given: Tensor, order: int | None) -> tuple[Series, Source]:
-    layout, dtype = Layout(tuple(given.shape[:-1])), result_dtype(given.dtype)
+    layout, dtype = Layout(tuple(given.shape[:-1])), result_dtype(exact_dtype(given))
     raw = layout.flatten(given, 1).to(widest(given.device))
     values = raw.nan_to_num(0, 0, 0)
     finite = values == raw
