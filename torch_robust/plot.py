@@ -174,7 +174,7 @@ def suspect_images(
 def series(result: ARFit, values: Any, *, steps: int = 0, ax: Axes | None = None) -> Figure:
     """A series with its outliers and cleaned values, and ``steps`` of forecast with a 95% band."""
     if result.dates is not None and hasattr(values, "reindex"):
-        values = values.reindex(result.dates)
+        values = values.set_axis(type(result.dates)(values.index)).reindex(result.dates)
     cleaned, observed = _rows(result.cleaned), as_tensor("values", values).detach().cpu()
     if observed.shape != cleaned.shape:
         raise ValueError(
