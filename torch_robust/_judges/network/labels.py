@@ -52,8 +52,8 @@ def judge_labels(
         model, belief = choice.fit.model, choice.belief(choice.fit.likelihood)
     else:
         features = leading_components(features, index, max(_COMPONENTS, _COMPONENTS_PER_CLASS * k))
-        features = features - features[index].mean(0)
-        problem, _ = pose(features[index], seen[0].to(ones), ones[0], 0.0, True)
+        centre = features[index].mean(0)
+        problem, _ = pose(features[index] - centre, seen[0].to(ones), ones[0], 0.0, True)
         trial = trial_of(sketched(problem, len(index)), k, problem.total > 0)
         trial = trial._replace(given=scores.float())
         held, model, belief, *_ = assess(trial, beyond, presumed)
@@ -74,7 +74,8 @@ def judge_labels(
         some = slice(start, start + step)
         portable = _network_scores(running[some], k)
         if features is not None:
-            linear = torch.nn.functional.pad(features[some], (0, 1), value=1) @ held.mean_fit.mT
+            design = torch.nn.functional.pad(features[some] - centre, (0, 1), value=1)
+            linear = design @ held.mean_fit.mT
             portable = torch.cat([bounded(linear.mT[:, None]), portable], 1)
         results[:, some] = judged(portable, labels[some])
     results[:, index] = judged(scores[:, :2] if beyond else scores, seen[0])
