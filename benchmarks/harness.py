@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import math
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 _PAUSE = 0.2  # seconds; one library's idle threads spin for a while, and would slow the next
 
@@ -21,17 +23,27 @@ class MissingError(Exception):
 
 
 def best_seconds(device: torch.device, *works: Callable[[], Any], runs: int) -> list[float]:
-    """The best time of each. They take turns, so all meet the same load on the machine."""
-    best = [math.inf] * len(works)
-    for _ in range(runs):
-        for index, work in enumerate(works):
-            time.sleep(_PAUSE if works[1:] else 0)
+    """The best time of each. They take turns, so all meet the same load on the machine.
+
+    NumPy's and SciPy's pools of threads can slow each other tenfold. So in a comparison each work
+    has one more run, with one thread in those pools, and goes on with the faster setting.
+    """
+
+    def timed(work: Callable[[], Any], threads: int | None) -> tuple[float, int | None]:
+        time.sleep(_PAUSE if works[1:] else 0)
+        with threadpool_limits(threads, "blas") if threads else nullcontext():
             start = time.perf_counter()
             work()
             if device.type != "cpu":
                 torch.get_device_module(device).synchronize()
-            best[index] = min(best[index], time.perf_counter() - start)
-    return best
+            return time.perf_counter() - start, threads
+
+    best = [timed(work, None) for work in works]
+    for run in range(0 if works[1:] else 1, runs):
+        for index, work in enumerate(works):
+            again = timed(work, best[index][1] if run else 1)
+            best[index] = min(best[index], again, key=itemgetter(0))
+    return [seconds for seconds, _ in best]
 
 
 @dataclass

@@ -2,8 +2,9 @@
 
 Ours is one default call. "cleanlab" is its CleanLearning around scikit-learn's
 `LogisticRegression(C=10)`, which stops after 100 iterations, and looks for issues in one process.
-We and the peer take turns in the same run, and each is timed once unless a section says otherwise.
-"Times faster" is the peer's time over ours. Accuracy is on the test split, whose labels are right.
+We and the peer take turns in the same run, and each is timed once in either setting of the threads,
+unless a section says otherwise. "Times faster" is the peer's time over ours. Accuracy is on the
+test split, whose labels are right.
 """
 
 from __future__ import annotations
@@ -75,7 +76,7 @@ def _race(report: Report, x: Any, y: np.ndarray, peer: Any = _cleanlab) -> _Race
         lambda: fits.append(peer(x, y)),
         runs=1,
     )
-    return _Race(*fits, *seconds)
+    return _Race(*fits[:2], *seconds)
 
 
 def _gaussian_classes(report: Report, k: int, n: int, stream: int) -> tuple[np.ndarray, np.ndarray]:

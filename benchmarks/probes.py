@@ -43,7 +43,7 @@ def _timed(report: Report, base: Any, x: np.ndarray, y: np.ndarray) -> tuple[Any
 def label_noise(report: Report) -> None:
     """Wrong labels
 
-    Each is timed once. The time for 40% random labels is in the [labels suite](labels.md).
+    The time for 40% random labels is in the [labels suite](labels.md).
     """
     banking, news = load(report, "banking77"), load(report, "noisy_ag_news")
     moved = partial(move_labels, report.rng(), banking["y_train"])
