@@ -151,6 +151,13 @@ def test_without_contamination_it_is_least_squares():
     assert_close(fit.forecast_stderr(4), expected, rtol=0.01, atol=0)
 
 
+def test_without_contamination_the_scores_are_plain_one_step_errors():
+    series = autoregression(400, share=0, lags=(0.9,)).y.clone()
+    series[200] += 6
+    plain, robust = tr.fit_ar(series, 1, contamination=0), tr.fit_ar(series, 1)
+    assert robust.additive[200] and robust.scores[201] < 3 < plain.scores[201]
+
+
 def test_contamination_is_an_upper_bound():
     assert tr.fit_ar(autoregression(400).y, 3, contamination=0.02).outliers.sum() == 8
 

@@ -10,12 +10,18 @@ from .problem import Problem
 from .rows import Rows
 
 
+def points_needed(order: int) -> int:
+    """Enough for twice as many rows as parameters."""
+    return 3 * order + 2
+
+
 def lag_problem(series: Tensor, order: int, bias: bool, weights: Tensor | None = None) -> Problem:
-    """The regression of each point on the ``order`` before it; column 0 is lag 1."""
+    """The regression of each point on the ``order`` before it.
+
+    The design is a view of the series, so its first column is the longest lag.
+    """
     n = series.shape[-1] - order
-    columns = [series[:, order - lag : order - lag + n] for lag in range(1, order + 1)]
-    design = torch.stack(columns + [torch.ones_like(columns[0])] * bias, 1)
-    rows = Rows(design.mT, series.dtype)
+    rows = Rows(series[:, :-1].unfold(-1, order, 1), series.dtype, ones=bias)
     given = rows.zeros(n) + 1 if weights is None else weights
     return Problem(
         rows, series[:, None, order:], given, rows.zeros(rows.p), bias, n, 0, weights is None

@@ -8,7 +8,7 @@ first hypothesis they follow its Student t. The second adds a share ``pi`` of ou
 A series may jump upwards and only sink back, so each sign has a scale, a tail and a share of its
 own. The second hypothesis counts not at all until it gains a margin of log-likelihood, and fully
 from twice that. A suspect is an outlier if that is then likelier than not. The scores are grouped
-in narrow bins, each at its mean, so the cost does not grow with the series.
+in narrow bins, each at its mean, so a round of the fit costs the same for a series of any length.
 """
 
 from __future__ import annotations
@@ -19,6 +19,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._core import loop
+from .._core.lags import points_needed
 from .._core.numeric import ramp
 from .._core.select import keep_smallest, kept_mass
 from .._ops.mixture import NONE, UNRELATED, Observations, Readings, posterior
@@ -36,7 +38,6 @@ _FAR_FROM, _SIZE = 4.0, 12.0  # standard deviations: where ``outside`` begins, a
 _STRAYS = 1e-3  # outliers that the first hypothesis allows, which keeps its likelihood finite
 _ECHO_FREEDOM = 25.0  # a mild tail, which understates a coincidence under heavier ones
 _BIN_WIDTH, _BINS = 1 / 9, 64  # in log(1 + |r|); the last holds all past 1,100
-_FEWEST_LEFT = 6  # points; fewer can have so few whole rows that a line fits them exactly
 _HUGE = 1e9  # its square, and a density at this distance, are within float32's range
 # The mode, the log-scale, g, eta, c and the two log-odds.
 _FIRST_GUESSES = (0, 0, 0, 0.25, 0, -20, -20), (0, 0, 0, 0.1, 0, -20, -3)
@@ -86,9 +87,6 @@ def judge_series(
 ) -> tuple[Suspects, Tensor]:
     """The outliers, which are at most a share ``bound`` of the points, and ``converged``."""
     scores, additive = suspects.scores, suspects.additive
-    suspected = additive | suspects.shocks
-    if not bool(suspected.any()):
-        return suspects, torch.ones_like(suspected[:, 0])
     # A run of wrong readings surprises only at its two edges.
     inside_run = additive & pad(additive[:, :-1], (1, 0)) & pad(additive[:, 1:], (0, 1))
     counted = (series.untied | additive) & ~suspects.explained & ~inside_run
@@ -96,13 +94,20 @@ def judge_series(
     # Student's t, errors a and b are as rare as one with a square of a² + b² + a² b² / freedom.
     squares = scores.float().square().clamp_max(_HUGE**2)
     echo = suspects.echo.float().minimum(squares)
-    sizes = (squares + (squares - echo) * echo / _ECHO_FREEDOM).sqrt()
-    chance, converged = _chances(sizes.clamp_max(_HUGE), scores > 0, counted)
+    sizes = (squares + (squares - echo) * echo / _ECHO_FREEDOM).sqrt().clamp_max(_HUGE)
+
+    # Nearer suspects have h = 0, so most clean series need no mixture.
+    suspected = (additive | suspects.shocks) & (sizes > _FAR_FROM) & (bound != 0)
+    chance, converged = torch.zeros_like(sizes), torch.ones_like(suspected[:, 0])
+    if count := int((doubtful := suspected.any(-1)).sum()):
+        some = loop.first(doubtful, count)
+        chance[some], converged[some] = _chances(sizes[some], (scores > 0)[some], counted[some])
     outliers = suspected & (chance > 0.5)
-    outliers = outliers & ((series.seen & ~outliers).sum(-1, True) >= _FEWEST_LEFT)
+    # With gaps between them, the fewest points that a fit accepts could lie exactly on its line.
+    outliers = outliers & ((series.seen & ~outliers).sum(-1, True) > points_needed(1))
     if bound is not None:
         seen = series.seen.to(scores)
         mass = kept_mass(seen.sum(-1), bound)
         outliers = outliers & (keep_smallest(scores.abs() * outliers, seen, mass) == 0)
     verdict = suspects._replace(additive=additive & outliers, shocks=suspects.shocks & outliers)
-    return verdict, converged | ~suspected.any(-1)
+    return verdict, converged

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.numeric import full_precision, positive
 from .._input.options import RobustWarning, check_choice, check_contamination, check_count
 from .._judges.series import judge_series
-from .._ops.series.first_guess import first_guess
+from .._ops.series.first_guess import Guess, first_guess
 from .._ops.series.search import Suspects, search
 from .._results.ar import ARFit
 from .dates import on_calendar
@@ -62,7 +62,11 @@ def fit_ar(
         standard, source = standardize(given, lags)
         settings = settings_for(given.shape[-1])
         guess, orders = first_guess(standard, settings), None
-        if method == "crtse":
+        if bound == 0:  # the search then only fills in the gaps, and scores the points
+            none = torch.zeros_like(standard.seen)
+            guess = Guess(standard.values, standard.seen, none, guess.scale)
+            settings = settings._replace(open_rounds=0)
+        elif method == "crtse":
             guess, orders = crtse_start(standard, guess, lags, bound, settings)
         suspects, searched = search(standard, guess, orders, settings)
         verdict, judged = judge_series(standard, suspects, bound)
@@ -73,7 +77,7 @@ def fit_ar(
 def _report(source: Source, verdict: Suspects, solution: Solution, converged: Tensor) -> ARFit:
     """The result in the caller's units, shape and dtype."""
     raw, centre, spread = source.raw, source.centre, source.spread
-    additive, missing = verdict.additive | source.broken, source.missing
+    additive, missing = verdict.additive | source.broken, raw.isnan()
     intercept, coef = solution.theta[:, :1], solution.theta[:, 1:]
     converged = converged & ~source.hopeless
     if failed := int((~converged).sum()):

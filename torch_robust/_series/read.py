@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from .._core import loop
 from .._core.batch import Layout
-from .._core.lags import carry_forward
+from .._core.lags import carry_forward, points_needed
 from .._core.numeric import widest
 from .._core.select import quantile
 from .._input.convert import as_tensor, exact_dtype, result_dtype
@@ -28,23 +28,17 @@ class Source(NamedTuple):
     raw: Tensor
     centre: Tensor
     spread: Tensor
-    missing: Tensor  # (B, n) bool: NaN
     broken: Tensor  # (B, n) bool: infinite or absurd
     hopeless: Tensor  # (B,) bool: too few usable points
     layout: Layout
     dtype: torch.dtype
 
 
-def _points_needed(order: int | None) -> int:
-    """Enough for twice as many rows as parameters."""
-    return 3 * (order or 1) + 2
-
-
 def convert(series: Any, order: int | None) -> Tensor:
     columns = hasattr(series, "columns")
     given = as_tensor("series", series).detach()
     given = given.mT if columns else given  # a DataFrame's series are its columns
-    needed = _points_needed(order)
+    needed = points_needed(order or 1)
     if given.ndim == 0 or given.numel() == 0 or given.shape[-1] < needed:
         raise ValueError(
             f"series has shape {tuple(given.shape)}, too short for order={order or 'auto'}: it "
@@ -67,15 +61,14 @@ def standardize(given: Tensor, order: int | None) -> tuple[Series, Source]:
     spread = torch.where(constant, torch.where(centre != 0, centre.abs(), 1), spread)
     values, seen = values / spread, finite & (sizes < _ABSURD * spread)
 
-    usable, needed = seen.sum(-1), _points_needed(order)
+    usable, needed = seen.sum(-1), points_needed(order or 1)
     hopeless = usable < needed
     if not layout.batch and bool(hopeless):
         raise ValueError(
             f"series has {int(usable)} usable points, too few for order={order or 'auto'!r}: it "
             f"needs {needed}; give more, or lower order"
         )
-    missing = raw.isnan()
-    source = Source(raw, centre, spread, missing, ~seen & ~missing, hopeless, layout, dtype)
+    source = Source(raw, centre, spread, ~seen & ~raw.isnan(), hopeless, layout, dtype)
 
     if not bool(seen.all()):
         values[:, :1] = values.gather(-1, loop.first(seen, 1))

@@ -41,7 +41,7 @@ def _least_squares(
     problem = lag_problem(cleaned, order, True, weights)
     theta, residuals, _ = least_squares(problem, weights)
     squares = (residuals[:, 0].square() * weights).sum(-1)
-    return theta[:, 0].roll(1, -1), (squares / (weights.sum(-1) - problem.p).clamp_min(1)).sqrt()
+    return theta[:, 0].flip(-1), (squares / (weights.sum(-1) - problem.p).clamp_min(1)).sqrt()
 
 
 def solve(series: Series, verdict: Suspects, order: int | None, settings: Settings) -> Solution:

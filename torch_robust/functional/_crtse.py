@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,13 +12,15 @@ from .._core.batch import Layout, algorithm
 from .._core.lags import lag_problem
 from .._core.moments import median_and_spread
 from .._core.problem import Problem
+from .._core.rows import Rows
 from .._ops.crr import run_thresholding
 from ._solution import Estimate, Solution, publish
 
 
 def run_crtse(problem: Problem, groups: int, max_iter: int = 1000, tol: float = 1e-6) -> Estimate:
     """CRR on a lag problem, thresholding ``groups`` aligned groups of ``order`` rows."""
-    order = problem.d
+    order, columns = problem.d, problem.rows.dense().mT.contiguous()  # a copy is faster to reread
+    problem = replace(problem, rows=Rows(columns.mT, columns.dtype))
 
     def threshold(problem: Problem, losses: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(losses * problem.weights, (0, -problem.n % order))
@@ -73,4 +76,6 @@ def crtse(
     layout = Layout(tuple(series.shape[:-1]))
     flat = layout.flatten(series, 1)
     within = clipped(flat, bias, None if clip is None else layout.per_problem(clip, flat))
-    return publish(run_crtse(lag_problem(within, order, bias), groups, max_iter, tol), layout, bias)
+    estimate = run_crtse(lag_problem(within, order, bias), groups, max_iter, tol)
+    solution = publish(estimate, layout, bias)
+    return solution._replace(coef=solution.coef.flip(-1))
