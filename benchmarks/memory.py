@@ -63,9 +63,9 @@ def _peak(run: Callable[..., Any], x: torch.Tensor, y: torch.Tensor) -> int:
     return peak_during(partial(run, x, y))
 
 
-def peak_of_fit(x: Any, y: Any, loss: str = "squared") -> int:
+def peak_of_fit(x: Any, y: Any) -> int:
     """The bytes that a fit needs beyond what was held before."""
-    return _peak(partial(tr.fit, loss=loss), torch.as_tensor(x), torch.as_tensor(y))
+    return _peak(tr.fit, torch.as_tensor(x), torch.as_tensor(y))
 
 
 def extra_memory(job: str, shape: tuple[int, ...]) -> float:

@@ -51,20 +51,19 @@ class Evidence(NamedTuple):
 def _shift_falls(model: Model, errors: Tensor, gradient: Tensor, settings: Settings) -> Tensor:
     """For another level from each point onwards, or up to it.
 
-    Only the errors within the longest run count. Otherwise the least drift of a long series would
-    outscore every other event.
+    Only the errors within the longest run, ``h``, count. Otherwise the least drift of a long series
+    would outscore every other event. Let ``G(t)`` be the sum of ``A' e`` up to point ``t``, and
+    ``W(t)`` that of ``(A 1) e``. The errors that lie wholly within a shifted stretch make up ``W``,
+    so ``u' A' e`` is ``G(t) - W(t - h)`` for a shift up to ``t``, and ``W(t + h - 1) - G(t - 1)``
+    for one from ``t`` onwards.
     """
     n, horizon = errors.shape[-1], settings.longest_run
     step = pad(model.taps, (0, n - model.taps.shape[-1])).cumsum(-1)
     lengths = torch.arange(1, n + 1, device=errors.device)
     curvature = (step.square() * (lengths <= horizon)).cumsum(-1)
-    # Up to each point: u' A' e for the level of those points, and the terms of 1' A' e.
-    partial, whole = (
-        gradient.cumsum(-1),
-        (model.filter(torch.ones_like(errors)) * errors).cumsum(-1),
-    )
-    before = partial - pad(whole, (horizon, 0))[:, :n]
-    after = whole[:, (lengths + horizon - 2).clamp_max(n - 1)] - partial + gradient
+    g, w = gradient.cumsum(-1), (model.filter(torch.ones_like(errors)) * errors).cumsum(-1)
+    before = g - pad(w, (horizon, 0))[:, :n]
+    after = w[:, (lengths + horizon - 2).clamp_max(n - 1)] - g + gradient
     per_square = (lengths >= settings.shortest_shift) / curvature
     return (before.square() * per_square).maximum(after.square() * per_square.flip(-1))
 

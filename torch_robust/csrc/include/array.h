@@ -61,11 +61,17 @@ void copy(Columns<T> from, Out<To, 2> to) {
   for (Index j = 0; j < to.size(); ++j) copy(from[j], to[j]);
 }
 
-template <class T>
-Vector<T> load(In<T, 1> values) {
+// A mask becomes zeros and ones.
+template <class T, class From>
+Vector<T> load_as(In<From, 1> values) {
   Vector<T> result(values.size());
   copy(values, result);
   return result;
+}
+
+template <class T>
+Vector<T> load(In<T, 1> values) {
+  return load_as<T>(values);
 }
 
 // A (k, n) tensor as k columns of length n.

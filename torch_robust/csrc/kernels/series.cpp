@@ -80,8 +80,8 @@ void search_series(In<T, 1> values, In<bool, 1> seen, In<bool, 1> untied, In<T> 
   const Series<T> series(values, seen, untied, floor, cutoff);
   const Options options{settings};
   const Index n = series.n;
-  const Vector<T> filled = load(smoothed), trusted = load_mask<T>(first_trusted);
-  Vector<T> old = load_mask<T>(first_additive), old_scale = load(first_scale);
+  const Vector<T> filled = load(smoothed), trusted = load_as<T>(first_trusted);
+  Vector<T> old = load_as<T>(first_additive), old_scale = load(first_scale);
   Model<T> model = fit_model<T>(filled, trusted, series.floor, options, {}, order ? order() : 0);
   while (true) {
     check_interrupt();
@@ -132,7 +132,7 @@ KERNEL(search_series,
 template <class T>
 void choose_order(In<T, 1> series, In<bool, 1> trusted, In<T> floor, const Settings& settings,
                   Out<Index> order) {
-  order() = fit_model<T>(load(series), load_mask<T>(trusted), floor(), Options{settings}).order;
+  order() = fit_model<T>(load(series), load_as<T>(trusted), floor(), Options{settings}).order;
 }
 KERNEL(choose_order, "series[n] trusted[n] floor[] settings -> order[]");
 
@@ -143,7 +143,7 @@ void fill_in(In<T, 1> values, In<bool, 1> seen, In<bool, 1> untied, In<T> floor,
   const Series<T> series(values, seen, untied, floor, cutoff);
   const Options options{settings};
   const Vector<T> filled = load(start), scale = load(scales);
-  const Vector<T> additive = load_mask<T>(is_additive), shocks = load_mask<T>(is_shock);
+  const Vector<T> additive = load_as<T>(is_additive), shocks = load_as<T>(is_shock);
   const auto right = [&](Index i) { return series.seen.pack(i) > additive.pack(i); };
   assign(filled, [&](Index i) { return select(right(i), series.values.pack(i), filled.pack(i)); });
   if (sum_over(series.n, [&](Index i) { return select<T>(right(i), 0, 1); }) > 0) {

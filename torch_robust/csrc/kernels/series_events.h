@@ -15,20 +15,20 @@ template <class T>
 Vector<T> shift_falls(const Model<T>& model, Span<T> errors, Span<T> gradient,
                       const Options& options) {
   const Index n = gradient.size, horizon = std::clamp<Index>(options.longest_run, 1, n);
-  const Vector<T> of_level = model.filter(full<T>(n, 1)), partial(n), curvature(n), reversed(n);
-  const Extended<T> whole(partial, horizon);
+  const Vector<T> of_level = model.filter(full<T>(n, 1)), g(n), curvature(n), reversed(n);
+  const Extended<T> w(g, horizon);
   T step = 0, squares = 0, gradients = 0, products = 0;
   for (Index t = 0; t < n; ++t) {
     if (t <= model.order) step += model.taps(t, model.order);
     if (t < horizon) squares += square(step);
     reversed[n - 1 - t] = curvature[t] = squares;
-    partial[t] = gradients += gradient[t];
-    whole[t] = products += of_level[t] * errors[t];
+    g[t] = gradients += gradient[t];
+    w[t] = products += of_level[t] * errors[t];
   }
-  std::fill_n(&whole[n], horizon, products);
+  std::fill_n(&w[n], horizon, products);
   return vector_of<T>(n, [&](Index i) {
-    const Pack<T> t = i + Pack<T>::lanes(), before = partial.pack(i) - whole.pack(i - horizon);
-    const Pack<T> after = whole.pack(i + horizon - 1) - partial.pack(i) + gradient.pack(i);
+    const Pack<T> t = i + Pack<T>::lanes(), before = g.pack(i) - w.pack(i - horizon);
+    const Pack<T> after = w.pack(i + horizon - 1) - g.pack(i) + gradient.pack(i);
     return max(select(t + 1 < options.shortest_shift, 0, square(before) / curvature.pack(i)),
                select(n - t < options.shortest_shift, 0, square(after) / reversed.pack(i)));
   });

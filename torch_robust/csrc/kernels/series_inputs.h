@@ -44,14 +44,6 @@ struct Options {
 #undef WHOLE
 };
 
-// A mask as zeros and ones.
-template <class T>
-Vector<T> load_mask(In<bool, 1> mask) {
-  Vector<T> result(mask.size());
-  copy(mask, result);
-  return result;
-}
-
 template <class T>
 struct Series {
   const Vector<T> values, seen, untied;
@@ -60,8 +52,8 @@ struct Series {
 
   Series(In<T, 1> x, In<bool, 1> is_seen, In<bool, 1> is_untied, In<T> least, In<T> cutoff)
       : values(load(x)),
-        seen(load_mask<T>(is_seen)),
-        untied(load_mask<T>(is_untied)),
+        seen(load_as<T>(is_seen)),
+        untied(load_as<T>(is_untied)),
         floor(least()),
         cut(square(cutoff())) {}
 };
