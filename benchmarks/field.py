@@ -10,7 +10,6 @@ percentile and the worst over the sets. These sets
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,13 +20,13 @@ from sklearn.metrics import mean_poisson_deviance, mean_squared_error
 from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 
 import torch_robust as tr
 
 from .corruptions import KINDS, wrong_values
 from .field_labels import class_tables, probes_on_clean_labels, probes_on_wrong_labels
-from .harness import Report, array, at_least, at_most
+from .field_series import time_series
+from .harness import Report, array, at_most
 from .overview import overview
 from .regression import tukey
 from .splits import cell, over_splits, tables
@@ -114,54 +113,6 @@ def values_and_counts(report: Report) -> None:
         + ", ".join(f"{name} with {kind} {value:.2f}" for value, name, kind in worst[:4])
         + "."
     )
-
-
-def _series_case(report: Report, series: np.ndarray, spiked: bool, split: int) -> dict[str, float]:
-    rng, errors, marks = report.rng(split), [], []
-    for end in np.linspace(0.7 * len(series), len(series) - 6, 12).astype(int):
-        past, future = series[:end].astype(float), series[end : end + 6]
-        order = max(ar_select_order(past, min(end // 8, 30)).ar_lags or [1])
-        reference = AutoReg(past, order).fit()
-        hit = rng.permutation(end) < end // 20 * spiked
-        sizes = rng.choice([-1, 1], end) * rng.uniform(8, 12, end) * reference.sigma2**0.5
-        given = past + hit * sizes
-        fit = tr.fit_ar(*report.tensors(given))
-        guesses = (
-            array(fit.forecast(6)),
-            AutoReg(given, order).fit().forecast(6),
-            reference.forecast(6),
-        )
-        errors.append(np.stack(guesses) - future)
-        marks.append(array(fit.outliers)[hit].mean() if spiked else array(fit.additive).mean())
-    ours, plain, best = np.sqrt(np.mean(np.square(errors), (0, 2)))
-    return {"ours": ours / best, "plain": plain / best, "marks": float(np.mean(marks))}
-
-
-def time_series(report: Report) -> None:
-    """Time series
-
-    16 real series. The loss is the root mean square error of six-step forecasts from 12 origins,
-    and the reference is statsmodels' AutoReg on the untouched series, with its order chosen by BIC.
-    Spikes hit 5% of the points, at 8 to 12 times the noise.
-    """
-    every = dict(np.load(report.file("series.npz")))
-
-    def rows() -> Iterator[list[Any]]:
-        for spiked, targets in ((False, (1.01, None, 1.1)), (True, (1.05, 1.25))):
-            results = {
-                n: over_splits(partial(_series_case, report, s, spiked)) for n, s in every.items()
-            }
-            marks = [figures["marks"] for figures in results.values()]
-            yield [
-                "spikes" if spiked else "untouched",
-                cell(results, "ours", targets),
-                cell(results, "plain"),
-                f"{at_least(np.mean(marks), 0.93)} found"
-                if spiked
-                else f"{at_most(max(marks), 0.03)} replaced",
-            ]
-
-    report.table(["series", "fit_ar", "AutoReg", "share of points"], rows())
 
 
 SECTIONS = (

@@ -1,7 +1,7 @@
 """Time series
 
-Stationary autoregressions with random coefficients and additive outliers from U(10, 20). Error is
-the mean distance of the coefficients from the truth.
+The planted series are stationary autoregressions with random coefficients and additive outliers
+from U(10, 20). Their error is the mean distance of the coefficients from the truth.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ import torch_robust as tr
 from torch_robust import functional
 
 from . import planted
+from .field_series import further_series
 from .harness import Report, array, at_most
 
 
@@ -82,6 +83,27 @@ def lengths(report: Report) -> None:
     report.table(["n", "least squares", "Torrent", "CRR", "CRTSE", "fit_ar", "from CRTSE"], rows())
 
 
+def few_spikes(report: Report) -> None:
+    """2% spikes in 3,000 points
+
+    Order 3, noise 1, 50 runs. A run's error is the largest among its three coefficients.
+    """
+    clean, dirty, truth = planted.autoregression(report.rng(1), 50, 3000, 3, 1.0, 60)
+    (values,) = report.tensors(dirty)
+    coefs = {
+        "CRTSE as printed": array(functional.crtse(values, 3, 120, tol=1e-3).coef),
+        "fit_ar": array(tr.fit_ar(values, 3).coef),
+        "fit_ar from CRTSE": array(tr.fit_ar(values, 3, method="crtse").coef),
+        "least squares, clean series": planted.least_squares(*lagged(clean, 3))[:, :-1],
+    }
+    rows = []
+    for name, coef in coefs.items():
+        error = np.abs(coef - truth).max(1)
+        worst = at_most(error.max(), 0.06) if name.startswith("fit_ar") else error.max()
+        rows.append([name, np.median(error), worst])
+    report.table(["method", "median run", "worst run"], rows)
+
+
 def real_series(report: Report) -> None:
     """Real series
 
@@ -101,4 +123,4 @@ def real_series(report: Report) -> None:
     report.table(["series", "AutoReg", "fit_ar", "additive outliers", "innovations"], rows)
 
 
-SECTIONS = (sweeps, lengths, real_series)
+SECTIONS = (sweeps, lengths, few_spikes, real_series, further_series)
