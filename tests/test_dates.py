@@ -22,6 +22,11 @@ CALENDARS = {
     "mid-month": pd.date_range("2001-01-15", periods=204, freq=pd.DateOffset(months=1)),
     "days in Paris": pd.date_range("2020", periods=204, tz="Europe/Paris"),
     "hours in Paris": pd.date_range("2020-10-22", periods=204, freq="h", tz="Europe/Paris"),
+    **{
+        days: pd.bdate_range("2019-01-01", periods=204, freq="C", weekmask=days)
+        for days in ("Mon Wed Fri", "Sun Mon Tue Wed Thu")
+    },
+    "pairs of months": pd.period_range("2001-01", periods=204, freq="2M"),
     "periods": pd.period_range("2001", periods=204, freq="M"),
 }
 
@@ -49,6 +54,45 @@ def test_a_frame_a_module_and_a_plot_read_the_dates():
     np.testing.assert_allclose(drawn, values[0])
 
 
+STORED_AS = {
+    "text": lambda dates: dates.astype(str),
+    "objects": lambda dates: dates.astype(object),
+    "datetimes": lambda dates: pd.Index(dates.to_pydatetime(), dtype=object),
+    "categories": pd.CategoricalIndex,
+    "Arrow": lambda dates: pd.Index(dates, dtype="timestamp[us][pyarrow]"),
+    "text with mixed offsets": lambda dates: (
+        dates.tz_localize("UTC").tz_convert("Europe/Paris").astype(str)
+    ),
+}
+
+
+@pytest.mark.parametrize("form", STORED_AS)
+def test_dates_are_read_however_they_are_stored(form):
+    values = autoregression(200).y.numpy()
+    given = pd.Series(values, STORED_AS[form](CALENDARS["D"][:200]))[::-1]
+    result = tr.fit_ar(given)
+    assert result.cleaned.equal(tr.fit_ar(values).cleaned)
+    assert result.forecast_frame(1).index[0].date() == CALENDARS["D"][200].date()
+    np.testing.assert_allclose(tr.plot.series(result, given).axes[0].lines[0].get_ydata(), values)
+
+
+def test_dates_that_cannot_be_read_are_not_passed_over():
+    values, dates = autoregression(200).y.numpy(), CALENDARS["D"][:200]
+    with pytest.warns(tr.RobustWarning, match="dates as text"):
+        tr.fit_ar(pd.Series(values, dates.strftime("%d/%m/%Y")))
+    with pytest.raises(ValueError, match="NaT"):
+        tr.fit_ar(pd.Series(values, [None, *dates.date[1:]]))
+    with pytest.raises(ValueError, match=r"set_index\('day'\)"):
+        tr.fit_ar(pd.DataFrame({"day": dates, "value": values}))
+    assert tr.fit_ar(pd.Series(values, [f"week {k}" for k in range(200)])).dates is None
+
+
+def test_one_stray_moment_does_not_halve_the_step():
+    dates = CALENDARS["h"][:199].insert(0, pd.Timestamp("2019-01-02 03:30"))
+    with pytest.warns(tr.RobustWarning, match="no regular calendar"):
+        assert not tr.fit_ar(pd.Series(autoregression(200).y.numpy(), dates)).missing.any()
+
+
 def test_repeated_dates_are_refused_and_irregular_ones_warned_of():
     values = autoregression(200).y.numpy()
     with pytest.raises(ValueError, match=r"2019-01-01.* more than once"):
@@ -68,7 +112,7 @@ def test_six_years_of_months_keep_their_season(seed):
     values = np.tile(100 + 20 * rng.normal(size=12), 7) + 2 * rng.normal(size=84)
     values[20] *= 10
     result = tr.fit_ar(values[:72])
-    assert result.outliers[20] and (result.forecast(12) - values[72:]).square().mean() < 5**2
+    assert result.outliers[20] and np.square(result.forecast(12).numpy() - values[72:]).mean() < 25
 
 
 def test_after_crtse_the_error_falls_as_the_series_grows():

@@ -16,6 +16,7 @@ from ._input.convert import as_tensor
 from ._input.options import check_count
 from ._results.ar import ARFit
 from ._results.fit import Fit
+from ._series.dates import as_dates
 
 try:
     import matplotlib.pyplot as plt
@@ -174,7 +175,7 @@ def suspect_images(
 def series(result: ARFit, values: Any, *, steps: int = 0, ax: Axes | None = None) -> Figure:
     """A series with its outliers and cleaned values, and ``steps`` of forecast with a 95% band."""
     if result.dates is not None and hasattr(values, "reindex"):
-        values = values.set_axis(type(result.dates)(values.index)).reindex(result.dates)
+        values = values.set_axis(as_dates(values.index)).reindex(result.dates)
     cleaned, observed = _rows(result.cleaned), as_tensor("values", values).detach().cpu()
     if observed.shape != cleaned.shape:
         raise ValueError(

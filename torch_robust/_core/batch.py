@@ -116,8 +116,10 @@ def algorithm(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        device = next(v.device for v in (*args, *kwargs.values()) if isinstance(v, Tensor))
-        with torch.no_grad(), full_precision(device):
+        tensors = [v for v in (*args, *kwargs.values()) if isinstance(v, Tensor)]
+        if not tensors:
+            raise TypeError(f"{function.__name__} takes tensors; convert with torch.as_tensor")
+        with torch.no_grad(), full_precision(tensors[0].device):
             return function(*args, **kwargs)
 
     return run

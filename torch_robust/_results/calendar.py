@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from .frame import restored_index, stored_index
 
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+
 
 def dates_from(start: Any, step: str | int, **extent: Any) -> Any:
     """From ``start`` to an ``end``, or for a number of ``periods``."""
@@ -14,13 +16,16 @@ def dates_from(start: Any, step: str | int, **extent: Any) -> Any:
     if isinstance(start, pandas.Period):
         every = {k: v * step if k == "periods" else v for k, v in extent.items()}
         return pandas.period_range(start, **every)[::step]
-    frequency = pandas.DateOffset(months=step) if isinstance(step, int) else step
-    return pandas.date_range(start, freq=frequency, **extent)
+    if isinstance(step, int):
+        step = pandas.DateOffset(months=step)
+    elif step.startswith(WEEKDAYS):
+        step = pandas.offsets.CustomBusinessDay(weekmask=step)
+    return pandas.date_range(start, freq=step, **extent)
 
 
 class Calendar(NamedTuple):
-    """A pandas index, and its step: an alias of pandas, a number of months or of periods, or
-    ``None`` where the dates are irregular."""
+    """A pandas index, and its step: an alias of pandas, weekdays such as ``"Mon Wed Fri"``, a
+    number of months or of periods, or ``None`` where the dates are irregular."""
 
     dates: Any
     step: str | int | None

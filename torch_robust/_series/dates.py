@@ -6,13 +6,43 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from .._input.convert import row_index
 from .._input.options import RobustWarning
-from .._results.calendar import Calendar, dates_from
+from .._results.calendar import WEEKDAYS, Calendar, dates_from
 
 _MOST_DATES = 2  # times the given ones; a finer calendar would be mostly gaps
+_WEEKS = 3  # in which a weekday must be absent, to be no part of the calendar
+_FEWEST_ADJACENT = 0.25  # of the dates; with fewer, a few stray ones have halved the step
+
+
+def as_dates(index: Any) -> Any:
+    """A pandas index as dates or periods, however it stores them; ``None`` if it holds neither."""
+    pandas = sys.modules["pandas"]
+    if index.dtype.kind in "OM" and not isinstance(index, pandas.DatetimeIndex):
+        index = pandas.Index(index.to_numpy(object), name=index.name).infer_objects()
+    if isinstance(index, pandas.DatetimeIndex | pandas.PeriodIndex):
+        return index
+    if pandas.api.types.infer_dtype(index.dropna()) in ("date", "datetime", "string"):
+        for utc in (False, True):  # the second reads mixed offsets
+            with suppress(ValueError):
+                return pandas.to_datetime(index, format="ISO8601", utc=utc)
+    return None
+
+
+def _warn_of_text(first: Any) -> None:
+    """Such as 01/02/2024, whose day cannot be told from its month."""
+    guess = sys.modules["pandas"].tseries.api.guess_datetime_format
+    with warnings.catch_warnings(action="ignore"):
+        is_date = isinstance(first, str) and guess(first)
+    if is_date:
+        message = (
+            f"the series' index has dates as text, such as {first!r}, so its points are taken in "
+            "the given order; convert the index with pandas.to_datetime"
+        )
+        warnings.warn(message, RobustWarning, stacklevel=4)
 
 
 def _steps(dates: Any) -> Iterator[tuple[str | int, float]]:
@@ -24,7 +54,7 @@ def _steps(dates: Any) -> Iterator[tuple[str | int, float]]:
         return step, (numbers[-1] - numbers[0]) / step
 
     if isinstance(dates, pandas.PeriodIndex):
-        yield common(dates.asi8)
+        yield common(dates.asi8 // dates.freq.n)
         return
     with warnings.catch_warnings():  # pandas warns that the name will become an offset; both do
         warnings.filterwarnings("ignore", ".*inferred_freq")
@@ -37,18 +67,25 @@ def _steps(dates: Any) -> Iterator[tuple[str | int, float]]:
     # Days are counted on the clock, which skips an hour once a year.
     days, count = common((dates.tz_localize(None).normalize() - pandas.Timestamp(0)).days)
     yield from ((f"{days}D", count), ("B", count * days * 5 / 7))
+    weekdays = sorted({*dates.day_of_week})
+    if len(weekdays) < 7 and count * days >= _WEEKS * 7:
+        yield " ".join(WEEKDAYS[day] for day in weekdays), count * days * len(weekdays) / 7
     ticks, count = common(dates.asi8)
     yield f"{ticks}{dates.unit}", count
 
 
+def _holds(calendar: Calendar, dates: Any) -> bool:
+    places = calendar.dates.get_indexer(dates)
+    return bool(places.min() >= 0 and (places[1:] - places[:-1] == 1).mean() >= _FEWEST_ADJACENT)
+
+
 def on_calendar(series: Any) -> tuple[Any, Calendar | None]:
     """The series on the coarsest calendar that holds all of its dates, if it has any."""
-    dates, pandas = row_index(series), sys.modules.get("pandas")
-    if dates is None or pandas is None or len(dates) < 3:
+    index = row_index(series)
+    if index is None or len(index) < 3:
         return series, None
-    if dates.inferred_type == "date":
-        dates = pandas.to_datetime(dates)
-    if not isinstance(dates, pandas.DatetimeIndex | pandas.PeriodIndex):
+    if (dates := as_dates(index)) is None:
+        _warn_of_text(index[0])
         return series, None
     if dates.hasnans:
         raise ValueError("the series' index lacks some dates (NaT); drop those rows")
@@ -64,7 +101,7 @@ def on_calendar(series: Any) -> tuple[Any, Calendar | None]:
         for step, count in _steps(dates)
         if count <= most
     ]
-    if fitting := [calendar for calendar in tried if dates.isin(calendar.dates).all()]:
+    if fitting := [calendar for calendar in tried if _holds(calendar, dates)]:
         best = min(fitting, key=lambda calendar: len(calendar.dates))
         return series.reindex(best.dates), best
     message = (

@@ -34,18 +34,31 @@ class Source(NamedTuple):
     dtype: torch.dtype
 
 
+def _from_frame(frame: Any) -> Tensor:
+    """A DataFrame's series are its columns."""
+    for name, kind in zip(frame.columns, getattr(frame, "dtypes", ()), strict=False):
+        if str(kind).lower().startswith(("date", "timestamp", "period")):
+            raise ValueError(
+                f"series has dates in its column {name!r}; make them the index of a pandas frame "
+                f"with set_index({name!r}), or sort by them and drop them"
+            )
+    return as_tensor("series", frame).mT
+
+
 def convert(series: Any, order: int | None) -> Tensor:
-    columns = hasattr(series, "columns")
-    given = as_tensor("series", series).detach()
-    given = given.mT if columns else given  # a DataFrame's series are its columns
+    given = _from_frame(series) if hasattr(series, "columns") else as_tensor("series", series)
     needed = points_needed(order or 1)
-    if given.ndim == 0 or given.numel() == 0 or given.shape[-1] < needed:
+    if 0 in given.shape[:-1]:
+        raise ValueError(
+            f"series has shape {tuple(given.shape)}, a batch of none; give at least one"
+        )
+    if given.ndim == 0 or given.shape[-1] < needed:
         raise ValueError(
             f"series has shape {tuple(given.shape)}, too short for order={order or 'auto'}: it "
             f"needs at least {needed} points along its last dimension, which is time; give more, "
             "transpose it, or lower order"
         )
-    return given
+    return given.detach()
 
 
 def standardize(given: Tensor, order: int | None) -> tuple[Series, Source]:
