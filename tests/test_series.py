@@ -201,6 +201,45 @@ def test_missing_values_and_a_dirty_end():
     assert fit.forecast(3).abs().max() < 3
 
 
+@pytest.mark.parametrize(
+    "missing",
+    [
+        (TIME % 2 == 0) & (TIME > 0),
+        TIME % 3 == 1,
+        np.isin(TIME % 5, (1, 4)),
+        rand(364).numpy() < 0.6,
+    ],
+    ids=["every other", "every third", "two in five", "most"],
+)
+def test_many_gaps_leave_the_scale_and_the_forecast_sound(missing, path):
+    series = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(20, 364)))
+    fit = tr.fit_ar(np.where(missing, np.nan, series))
+    assert 0.85 < fit.scale.median() < 1.2
+    assert (fit.forecast(6) - tr.fit_ar(series).forecast(6)).square().mean() < 0.7**2
+
+
+def test_a_quarterly_series_among_monthly_ones_is_warned_of():
+    series = autoregression(2, 364).y.masked_fill(
+        torch.tensor(TIME % 3 > 0) & torch.tensor([[False], [True]]), torch.nan
+    )
+    with pytest.warns(tr.RobustWarning, match="no two in a row"):
+        assert tr.fit_ar(series).converged.tolist() == [True, False]
+
+
+def test_an_exact_series_with_gaps_is_fitted_exactly():
+    series = np.sin(TIME / 3)
+    fit = tr.fit_ar(np.where(rand(364).numpy() < 0.1, np.nan, series), 2)
+    assert_close(fit.cleaned, torch.tensor(series), atol=1e-4, rtol=0)
+    assert_close(fit.coef, torch.tensor([2 * np.cos(1 / 3), -1]), atol=1e-4, rtol=0)
+
+
+def test_the_search_tries_a_long_order_that_is_given():
+    data = autoregression(3000, lags=(*[0] * 51, 0.8), share=0)
+    bad = rand(3000) < 0.02
+    fit = tr.fit_ar(data.y + 6 * data.y.std() * bad, 52)
+    assert fit.additive[bad].float().mean() > 0.95 and abs(fit.coef[-1] - 0.8) < 0.06
+
+
 def test_each_series_gets_its_own_order():
     series = torch.stack(
         [autoregression(2000, lags=lags).y for lags in ((0.7,), (0.4, 0, 0, 0, 0.4))]
@@ -234,11 +273,21 @@ def test_a_hopeless_series_leaves_the_others_alone():
 
 @pytest.mark.parametrize(
     ("series", "order", "message"),
-    [([1.0] * 7, 2, "too short"), ([torch.nan] * 50, 2, "0 usable"), ([1.0] * 50, 0, "order=0")],
+    [
+        ([1.0] * 7, 2, "too short"),
+        ([torch.nan] * 50, 2, "0 usable"),
+        ([1.0] * 50, 0, "order=0"),
+        (torch.zeros(0, 50), 2, "a batch of none"),
+    ],
 )
 def test_errors(series, order, message):
     with pytest.raises(ValueError, match=message):
         tr.fit_ar(series, order)
+
+
+def test_a_tensor_function_asks_for_tensors():
+    with pytest.raises(TypeError, match="crtse takes tensors"):
+        tr.functional.crtse(shaped("white noise"), 2, 2)
 
 
 def test_real_series(data_folder):

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from paths import needs_kernels, on_every_path, with_each_kernel
 from planted import autoregression, rand, randn
+from scipy.signal import lfilter
 from statsmodels.tsa.ar_model import ar_select_order
 from test_series import SHAPES, shaped
 from torch.testing import assert_close
@@ -16,6 +17,7 @@ import torch_robust as tr
 from torch_robust._core import loop, native
 from torch_robust._ops.series.events import weigh
 from torch_robust._ops.series.first_guess import first_guess
+from torch_robust._ops.series.gaps import draw_gaps
 from torch_robust._ops.series.model import choose_order, fit_model
 from torch_robust._ops.series.noise import local_scale
 from torch_robust._ops.series.search import fill_in, search
@@ -63,6 +65,20 @@ def test_filling_in_minimises_the_squared_errors(path):
     assert_close(fill_in(series, found, options)[0], wanted)
 
 
+def test_a_gap_is_drawn_from_its_conditional_distribution(path):
+    """In an AR(1), with mean phi (a + b) / (1 + phi^2) and variance sigma^2 / (1 + phi^2)."""
+    x = torch.tensor(lfilter([1], [1, -0.8], randn(1, 20_000)))
+    gaps = (torch.arange(20_000) % 5 == 2)[None]
+    series, source = standardize(x.masked_fill(gaps, torch.nan), None)
+    options = settings_for(20_000)._replace(tolerance=0.01)
+    found = search(series, first_guess(series, options), None, options)[0]
+    found = found._replace(additive=found.additive & False, shocks=found.shocks & False)
+    drawn = draw_gaps(series, found, gaps, randn(1, 20_000, seed=1), options)
+    mean = 0.8 * (x.roll(1) + x.roll(-1)) / 1.64
+    departures = (drawn * source.spread + source.centre - mean)[gaps]
+    assert abs(departures.mean()) < 0.05 and abs(departures.var() * 1.64 - 1) < 0.1
+
+
 def test_a_score_is_the_fall_in_the_squared_errors():
     series, options = read(autoregression(80, lags=(0.8,), share=0).y)
     model = fit_model(series.values, series.seen, series.floor, options)
@@ -99,7 +115,8 @@ def test_the_twins_agree(name, n, seed):
     def run():
         guess = first_guess(series, options)
         suspects, converged = search(series, guess, None, options)
-        return *guess, *suspects, converged, fill_in(series, suspects, options)
+        drawn = draw_gaps(series, suspects, ~series.seen, randn(2, n, seed=seed + 2), options)
+        return *guess, *suspects, converged, fill_in(series, suspects, options), drawn
 
     definition, *compiled = on_every_path(run)
     for result in compiled:

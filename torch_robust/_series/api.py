@@ -60,7 +60,7 @@ def fit_ar(
     given = convert(series, lags)
     with torch.no_grad(), full_precision(given.device):
         standard, source = standardize(given, lags)
-        settings = settings_for(given.shape[-1])
+        settings = settings_for(given.shape[-1], lags)
         guess, orders = first_guess(standard, settings), None
         if bound == 0:  # the search then only fills in the gaps, and scores the points
             none = torch.zeros_like(standard.seen)
@@ -71,7 +71,9 @@ def fit_ar(
         suspects, searched = search(standard, guess, orders, settings)
         verdict, judged = judge_series(standard, suspects, bound)
         solution = solve(standard, verdict, lags, settings)
-        return replace(_report(source, verdict, solution, searched & judged), _calendar=calendar)
+        paired = (standard.seen[:, 1:] & standard.seen[:, :-1]).any(-1)  # or lag 1 is undetermined
+        result = _report(source, verdict, solution, searched & judged & paired)
+        return replace(result, _calendar=calendar)
 
 
 def _report(source: Source, verdict: Suspects, solution: Solution, converged: Tensor) -> ARFit:
@@ -81,7 +83,10 @@ def _report(source: Source, verdict: Suspects, solution: Solution, converged: Te
     intercept, coef = solution.theta[:, :1], solution.theta[:, 1:]
     converged = converged & ~source.hopeless
     if failed := int((~converged).sum()):
-        message = f"{failed} series did not converge, or have too few points; see fit.converged"
+        message = (
+            f"{failed} series did not converge, or have too few points, or no two in a row; "
+            "see fit.converged"
+        )
         warnings.warn(message, RobustWarning, stacklevel=3)
     values = {
         "coef": coef,

@@ -7,13 +7,14 @@ from .._ops.series.inputs import Settings
 
 _MOST_LAGS = 30  # covers a daily season of hours, and two yearly seasons of months
 _POINTS_PER_LAG = 8  # with fewer, the criterion starts to favour orders that interpolate
-_YEAR, _YEARS = 12, 5  # from five years of months, a year's lags are tried all the same
+_YEAR, _CYCLES = 12, 5  # from five cycles of a season, its lags are tried all the same
 
 
-def settings_for(n: int) -> Settings:
-    """For series of ``n`` points."""
+def settings_for(n: int, order: int | None = None) -> Settings:
+    """For series of ``n`` points. The caller's ``order`` may be the length of a season."""
+    seasons = [lags for lags in (_YEAR, order or 1) if n >= _CYCLES * lags]
     return Settings(
-        lags=max(min(n // _POINTS_PER_LAG, _MOST_LAGS), _YEAR * (n >= _YEARS * _YEAR), 1),
+        lags=max(1, min(n // _POINTS_PER_LAG, _MOST_LAGS), *seasons),
         rows_per_lag=4,  # the least, where gaps and outliers have taken many rows
         # The first guess.
         median_reach=3,  # the running median withstands three wrong readings in seven

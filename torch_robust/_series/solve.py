@@ -10,7 +10,9 @@ from torch.nn.functional import pad
 
 from .._core import loop
 from .._core.lags import lag_problem, window_max
+from .._core.numeric import host_uniform
 from .._ops.least_squares import least_squares
+from .._ops.series.gaps import draw_gaps
 from .._ops.series.inputs import Series, Settings
 from .._ops.series.model import choose_order
 from .._ops.series.search import Suspects, fill_in
@@ -44,22 +46,44 @@ def _least_squares(
     return theta[:, 0].flip(-1), (squares / (weights.sum(-1) - problem.p).clamp_min(1)).sqrt()
 
 
+def _complete(series: Series, verdict: Suspects, settings: Settings) -> tuple[Tensor, Tensor]:
+    """The series with expected values filled in, and the same with draws in its gaps.
+
+    The points before the first reading are no gap: the series had not begun.
+    """
+    begun = series.seen.cumsum(-1) > 0
+    gaps = begun & ~series.seen
+    if not (count := int(gaps.any(-1).sum())):
+        cleaned = fill_in(series, verdict, settings)
+        return cleaned, cleaned
+    some = loop.first(gaps.any(-1), count)
+    noise = torch.special.ndtri(host_uniform((gaps.shape[-1],), 0).clamp_min(1e-7)).to(
+        series.values
+    )
+    drawn = draw_gaps(
+        series.take(some), loop.take(verdict, some), gaps[some], begun[some] * noise, settings
+    )
+    drawn = verdict.filled.index_copy(0, some, drawn)
+    cleaned = fill_in(series, verdict._replace(filled=drawn), settings)
+    return cleaned, torch.where(gaps, drawn, cleaned)
+
+
 def solve(series: Series, verdict: Suspects, order: int | None, settings: Settings) -> Solution:
     """Fill in the wrong readings, and fit at ``order`` or at each series' own."""
-    cleaned = fill_in(series, verdict, settings._replace(tolerance=_TOLERANCE))
+    cleaned, complete = _complete(series, verdict, settings._replace(tolerance=_TOLERANCE))
     right = series.seen & ~verdict.additive
     if order is not None:
-        theta, scale = _least_squares(cleaned, right, verdict.shocks, order)
+        theta, scale = _least_squares(complete, right, verdict.shocks, order)
         orders = torch.full_like(verdict.rounds, order)
         return Solution(cleaned, theta, scale.maximum(series.floor), orders)
-    orders = choose_order(cleaned, right & ~verdict.shocks, series.floor, settings)
+    orders = choose_order(complete, right & ~verdict.shocks, series.floor, settings)
     counts = torch.bincount(orders).tolist()
     theta, scale = cleaned.new_zeros(len(orders), len(counts)), cleaned.new_zeros(len(orders))
     for lags, count in enumerate(counts):
         if count:
             some = loop.first(orders == lags, count)
             part, scale[some] = _least_squares(
-                cleaned[some], right[some], verdict.shocks[some], lags
+                complete[some], right[some], verdict.shocks[some], lags
             )
             theta[some] = pad(part, (0, len(counts) - 1 - lags))
     return Solution(cleaned, theta, scale.maximum(series.floor), orders)

@@ -45,12 +45,22 @@ def _step(job: _Job, state: _Descent, _: int) -> tuple[_Descent, loop.Progress]:
 
 
 def impute(
-    series: Series, model: Model, start: Tensor, wrong: Tensor, scale: Tensor, settings: Settings
+    series: Series,
+    model: Model,
+    start: Tensor,
+    wrong: Tensor,
+    scale: Tensor,
+    settings: Settings,
+    target: Tensor | float = 0,
 ) -> Tensor:
-    """The series with its unseen and ``wrong`` points filled in, from their values in ``start``."""
+    """The series with its unseen and ``wrong`` points filled in, from their values in ``start``.
+
+    Its errors are brought as near as they can be to ``target``.
+    """
     free = wrong | ~series.seen
     start = torch.where(free, start, series.values)
-    scaling, gradient = free / model.curvature(free.shape[-1]), model.gradient(model.errors(start))
+    scaling = free / model.curvature(free.shape[-1])
+    gradient = model.gradient(model.errors(start) - target)
     size = (scaling * gradient.square()).sum(-1, True)
     job = _Job(model, scaling, (settings.tolerance * scale.amin(-1)).square())
     first = _Descent(start, gradient, -scaling * gradient, size)

@@ -1,4 +1,5 @@
-// The twins of `_ops/series/first_guess.py` and `search.py`, and the operators of `model.py`.
+// The twins of `_ops/series/first_guess.py`, `search.py` and `gaps.py`, and the operators of
+// `model.py`.
 #include "series_events.h"
 
 namespace robust {
@@ -157,6 +158,33 @@ void fill_in(In<T, 1> values, In<bool, 1> seen, In<bool, 1> untied, In<T> floor,
 KERNEL(fill_in,
        "values[n] seen[n] untied[n] floor[] cutoff[] filled[n] additive[n] shocks[n] scale[n] "
        "settings -> cleaned[n]");
+
+template <class T>
+void draw_gaps(In<T, 1> values, In<bool, 1> seen, In<bool, 1> untied, In<T> floor, In<T> cutoff,
+               In<bool, 1> is_additive, In<bool, 1> is_trusted, In<T, 1> scales, In<T, 1> noises,
+               In<T, 1> start, const Settings& settings, Out<T, 1> drawn) {
+  const Series<T> series(values, seen, untied, floor, cutoff);
+  const Options options{settings};
+  const Vector<T> filled = load(start), scale = load(scales), noise = load(noises);
+  const Vector<T> additive = load_as<T>(is_additive), trusted = load_as<T>(is_trusted);
+  T old = kInfinity<T>;
+  for (Index round = 0; round < options.most_rounds; ++round) {
+    const Model<T> model = fit_model<T>(filled, trusted, series.floor, options, scale);
+    const Vector<T> errors = model.errors(filled);
+    const T squares = sum_over(series.n, [&](Index i) {
+      return trusted.pack(i) * square(errors.pack(i) / scale.pack(i));
+    });
+    const T size = std::sqrt(squares / std::max<T>(sum(trusted) - model.order - 1, 1));
+    const auto target =
+        vector_of<T>(series.n, [&](Index i) { return size * scale.pack(i) * noise.pack(i); });
+    impute<T>(series, model, filled, additive, scale, options, target);
+    if (!(size < (1 - options.tolerance) * std::exchange(old, size))) break;
+  }
+  copy(filled, drawn);
+}
+KERNEL(draw_gaps,
+       "values[n] seen[n] untied[n] floor[] cutoff[] additive[n] trusted[n] scale[n] noise[n] "
+       "start[n] settings -> drawn[n]");
 
 }  // namespace
 }  // namespace robust

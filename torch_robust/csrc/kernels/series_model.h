@@ -167,10 +167,10 @@ Model<T> fit_model(Span<T> series, Span<T> trusted, T floor, const Options& opti
   return model;
 }
 
-// Changes `filled`, which is also the start.
+// Changes `filled`, which is also the start. An empty `target` is 0.
 template <class T>
 void impute(const Series<T>& series, const Model<T>& model, Span<T> filled, Span<T> wrong,
-            Span<T> scale, const Options& options) {
+            Span<T> scale, const Options& options, Span<T> target = {}) {
   const Index n = series.n;
   const auto free =
       vector_of<T>(n, [&](Index i) { return max(wrong.pack(i), 1 - series.seen.pack(i)); });
@@ -181,7 +181,9 @@ void impute(const Series<T>& series, const Model<T>& model, Span<T> filled, Span
   for_packs<T>(
       n, [&](Index i, Mask<T> real) { least = min(least, select(real, scale.pack(i), least)); });
   const T tolerance = T(options.tolerance) * smallest(least);
-  const Vector<T> scaling = model.curvature(n), slope = model.gradient(model.errors(filled));
+  const Vector<T> errors = model.errors(filled);
+  if (target.size) assign(errors, [&](Index i) { return errors.pack(i) - target.pack(i); });
+  const Vector<T> scaling = model.curvature(n), slope = model.gradient(errors);
   assign(scaling, [&](Index i) { return free.pack(i) / scaling.pack(i); });
   const auto direction = vector_of<T>(n, [&](Index i) { return -slope.pack(i) * scaling.pack(i); });
   T size = -dot(direction, slope);
