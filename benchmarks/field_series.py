@@ -67,12 +67,31 @@ _KINDS = {
 _ROWS = {"CholeraDeaths1849": "cause_of_death == 'Cholera'"}  # where a set holds several series
 
 
+def _origins(series: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+    """The past, the next six points, and the past's order by BIC."""
+    for end in np.linspace(0.7 * len(series), len(series) - 6, 12).astype(int):
+        past = series[:end].astype(float)
+        order = max(ar_select_order(past, min(end // 8, 30)).ar_lags or [1])
+        yield past, series[end : end + 6], order
+
+
+def _gaps_case(report: Report, series: np.ndarray, share: float, split: int) -> dict[str, float]:
+    rng, errors, scales = report.rng(split), [], []
+    for past, future, order in _origins(series):
+        missing, time = np.r_[False, rng.random(len(past) - 2) < share, False], np.arange(len(past))
+        fit = tr.fit_ar(*report.tensors(np.where(missing, np.nan, past)))
+        joined = AutoReg(np.interp(time, time[~missing], past[~missing]), order).fit()
+        reference = AutoReg(past, order).fit()
+        errors.append([array(fit.forecast(6)), joined.forecast(6), reference.forecast(6)] - future)
+        scales.append(float(fit.scale) / reference.sigma2**0.5)
+    ours, plain, best = np.sqrt(np.mean(np.square(errors), (0, 2)))
+    return {"ours": ours / best, "plain": plain / best, "scale": float(np.median(scales))}
+
+
 def _series_case(report: Report, series: np.ndarray, spiked: bool, split: int) -> dict[str, float]:
     rng, errors, marks = report.rng(split), [], []
-    for end in np.linspace(0.7 * len(series), len(series) - 6, 12).astype(int):
-        past, future = series[:end].astype(float), series[end : end + 6]
-        order = max(ar_select_order(past, min(end // 8, 30)).ar_lags or [1])
-        reference = AutoReg(past, order).fit()
+    for past, future, order in _origins(series):
+        end, reference = len(past), AutoReg(past, order).fit()
         hit = rng.permutation(end) < end // 20 * spiked
         sizes = rng.choice([-1, 1], end) * rng.uniform(8, 12, end) * reference.sigma2**0.5
         given = past + hit * sizes
@@ -115,6 +134,22 @@ def time_series(report: Report) -> None:
             ]
 
     report.table(["series", "fit_ar", "AutoReg", "share of points"], rows())
+
+
+def missing_points(report: Report) -> None:
+    """Missing points
+
+    The 16 series of the [page of real data](field.md#time-series), with points missing at random.
+    The peer joins the gaps by straight lines, and is given the order of the whole series. Errors of
+    forecasts (the median, the 90th percentile and the worst) and the median scale are over those of
+    AutoReg on the whole series.
+    """
+    every, rows = dict(np.load(report.file("series.npz"))), []
+    for share in (0.1, 0.3, 0.5):
+        results = {n: over_splits(partial(_gaps_case, report, s, share)) for n, s in every.items()}
+        scale = float(np.median([figures["scale"] for figures in results.values()]))
+        rows.append([f"{share:.0%}", cell(results, "ours"), cell(results, "plain"), scale])
+    report.table(["missing", "fit_ar", "interpolation and AutoReg", "our scale"], rows)
 
 
 def _from_r(entries: tuple[str, ...]) -> dict[str, np.ndarray]:

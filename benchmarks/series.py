@@ -18,7 +18,7 @@ import torch_robust as tr
 from torch_robust import functional
 
 from . import planted
-from .field_series import further_series
+from .field_series import further_series, missing_points
 from .harness import Report, array, at_most
 
 
@@ -123,4 +123,4 @@ def real_series(report: Report) -> None:
     report.table(["series", "AutoReg", "fit_ar", "additive outliers", "innovations"], rows)
 
 
-SECTIONS = (sweeps, lengths, few_spikes, real_series, further_series)
+SECTIONS = (sweeps, lengths, few_spikes, real_series, further_series, missing_points)
