@@ -26,6 +26,7 @@ CALENDARS = {
         days: pd.bdate_range("2019-01-01", periods=204, freq="C", weekmask=days)
         for days in ("Mon Wed Fri", "Sun Mon Tue Wed Thu")
     },
+    "old months": pd.date_range("1659-01-01", periods=204, freq="MS", unit="s"),
     "pairs of months": pd.period_range("2001-01", periods=204, freq="2M"),
     "periods": pd.period_range("2001", periods=204, freq="M"),
 }
@@ -60,6 +61,7 @@ STORED_AS = {
     "datetimes": lambda dates: pd.Index(dates.to_pydatetime(), dtype=object),
     "categories": pd.CategoricalIndex,
     "Arrow": lambda dates: pd.Index(dates, dtype="timestamp[us][pyarrow]"),
+    "text of local days": lambda dates: dates.tz_localize("Europe/Paris").astype(str),
     "text with mixed offsets": lambda dates: (
         dates.tz_localize("UTC").tz_convert("Europe/Paris").astype(str)
     ),
@@ -78,13 +80,23 @@ def test_dates_are_read_however_they_are_stored(form):
 
 def test_dates_that_cannot_be_read_are_not_passed_over():
     values, dates = autoregression(200).y.numpy(), CALENDARS["D"][:200]
-    with pytest.warns(tr.RobustWarning, match="dates as text"):
-        tr.fit_ar(pd.Series(values, dates.strftime("%d/%m/%Y")))
+    for form in ("%d/%m/%Y", "%m/%d/%y", "%d-%b-%y"):
+        in_order = pd.Series(values, dates.strftime(form))
+        assert tr.fit_ar(in_order).dates is None
+        with pytest.warns(tr.RobustWarning, match="dates as text"):
+            tr.fit_ar(in_order[::-1])
     with pytest.raises(ValueError, match="NaT"):
         tr.fit_ar(pd.Series(values, [None, *dates.date[1:]]))
     with pytest.raises(ValueError, match=r"set_index\('day'\)"):
         tr.fit_ar(pd.DataFrame({"day": dates, "value": values}))
-    assert tr.fit_ar(pd.Series(values, [f"week {k}" for k in range(200)])).dates is None
+
+
+@pytest.mark.parametrize("label", ["week {k}", "{code}", "{year}", "{year}-{quarter}", "{quarter}:00"])
+def test_other_text_is_no_date(label):
+    labels = [
+        label.format(k=k, code=1001 + k, year=1970 + k // 4, quarter=k % 4 + 1) for k in range(200)
+    ]
+    assert tr.fit_ar(pd.Series(autoregression(200).y.numpy(), labels)).dates is None
 
 
 def test_one_stray_moment_does_not_halve_the_step():

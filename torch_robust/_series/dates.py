@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from .._input.convert import row_index
@@ -16,6 +17,8 @@ from .._results.calendar import WEEKDAYS, Calendar, dates_from
 _MOST_DATES = 2  # times the given ones; a finer calendar would be mostly gaps
 _WEEKS = 3  # in which a weekday must be absent, to be no part of the calendar
 _FEWEST_ADJACENT = 0.25  # of the dates; with fewer, a few stray ones have halved the step
+_ISO, _OFFSET = r"\d{4}-\d\d(-\d\d.*)?$", r"[+-]\d\d:?\d\d$"
+_SAMPLE = 1000  # labels; other text is slow to parse
 
 
 def as_dates(index: Any) -> Any:
@@ -25,22 +28,32 @@ def as_dates(index: Any) -> Any:
         index = pandas.Index(index.to_numpy(object), name=index.name).infer_objects()
     if isinstance(index, pandas.DatetimeIndex | pandas.PeriodIndex):
         return index
-    if pandas.api.types.infer_dtype(index.dropna()) in ("date", "datetime", "string"):
-        for utc in (False, True):  # the second reads mixed offsets
-            with suppress(ValueError):
-                return pandas.to_datetime(index, format="ISO8601", utc=utc)
+    kind = pandas.api.types.infer_dtype(index.dropna())
+    if kind in ("date", "datetime") or (kind == "string" and index.dropna().str.match(_ISO).all()):
+        read = partial(pandas.to_datetime, format="ISO8601")
+        with suppress(ValueError):
+            return read(index)
+        with suppress(ValueError):  # offsets that differ, as summer time's and winter's do
+            clock = read(index.astype(str).str.replace(_OFFSET, "", regex=True))
+            return clock if len({*clock.time}) == 1 else read(index, utc=True)
     return None
 
 
-def _warn_of_text(first: Any) -> None:
-    """Such as 01/02/2024, whose day cannot be told from its month."""
-    guess = sys.modules["pandas"].tseries.api.guess_datetime_format
-    with warnings.catch_warnings(action="ignore"):
-        is_date = isinstance(first, str) and guess(first)
-    if is_date:
+def _check_order_of_text(index: Any) -> None:
+    """Text such as 01/02/24 is no sure date, but may be out of order whichever way it is read."""
+    pandas, first = sys.modules["pandas"], index[:_SAMPLE].tolist()
+    if index.has_duplicates or not all(isinstance(text, str) for text in first):
+        return  # names of months, say, come round again
+    read = partial(pandas.to_datetime, first, format="mixed")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # pandas' own, of its guesses
+            readings = read(dayfirst=False), read(dayfirst=True)
+    except (ValueError, OverflowError):
+        return
+    if not any(dates.is_monotonic_increasing for dates in readings):
         message = (
-            f"the series' index has dates as text, such as {first!r}, so its points are taken in "
-            "the given order; convert the index with pandas.to_datetime"
+            f"the series' index seems to hold dates as text, such as {first[0]!r}, that are not in "
+            "time order; convert it with pandas.to_datetime, or pass series.to_numpy()"
         )
         warnings.warn(message, RobustWarning, stacklevel=4)
 
@@ -65,7 +78,8 @@ def _steps(dates: Any) -> Iterator[tuple[str | int, float]]:
     yield from ((f"{months}{anchor}", count) for anchor in ("MS", "ME", "BMS", "BME"))
     yield months, count
     # Days are counted on the clock, which skips an hour once a year.
-    days, count = common((dates.tz_localize(None).normalize() - pandas.Timestamp(0)).days)
+    midnights = dates.tz_localize(None).normalize()
+    days, count = common((midnights - midnights[0]).days)
     yield from ((f"{days}D", count), ("B", count * days * 5 / 7))
     weekdays = sorted({*dates.day_of_week})
     if len(weekdays) < 7 and count * days >= _WEEKS * 7:
@@ -85,7 +99,7 @@ def on_calendar(series: Any) -> tuple[Any, Calendar | None]:
     if index is None or len(index) < 3:
         return series, None
     if (dates := as_dates(index)) is None:
-        _warn_of_text(index[0])
+        _check_order_of_text(index)
         return series, None
     if dates.hasnans:
         raise ValueError("the series' index lacks some dates (NaT); drop those rows")
