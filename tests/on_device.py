@@ -109,7 +109,7 @@ def test_the_device_refuses_what_a_gpu_does(counts):
 
 def test_results_are_shown_and_stored(tmp_path):
     x, y, *_ = regression(200, 3).to(DEVICE, torch.float32)
-    series = autoregression(200).y.float().to(DEVICE)
+    series = autoregression(200).y.float().index_fill(0, torch.tensor(50), torch.nan).to(DEVICE)
     fit, ar = tr.fit(x, y), tr.fit_ar(series)
     for result in (fit, ar):
         assert "found" in result.summary().lower()

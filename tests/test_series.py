@@ -218,6 +218,13 @@ def test_many_gaps_leave_the_scale_and_the_forecast_sound(missing, path):
     assert (fit.forecast(6) - tr.fit_ar(series).forecast(6)).square().mean() < 0.7**2
 
 
+def test_gaps_do_not_turn_weekends_into_outliers(path):
+    rng = np.random.default_rng(0)
+    series = 100 - 30 * (TIME[:90] % 7 > 4) + 2 * rng.normal(size=(200, 90))
+    fit = tr.fit_ar(np.where(rng.random(series.shape) < 0.2, np.nan, series))
+    assert (fit.outliers.sum(-1) > 5).sum() <= 1
+
+
 def test_a_quarterly_series_among_monthly_ones_is_warned_of():
     series = autoregression(2, 364).y.masked_fill(
         torch.tensor(TIME % 3 > 0) & torch.tensor([[False], [True]]), torch.nan

@@ -31,6 +31,7 @@ def settings_for(n: int, order: int | None = None) -> Settings:
         notable_chance=0.023,  # a Gaussian's tail beyond that
         fewest_cycles=4,  # three outliers can be evenly spaced by chance
         longest_period=2048,  # a week in steps of five minutes; the cost grows with it
+        divisor_share=0.45,  # of the best agreement; gaps can take about half of a lag's pairs
         season_margin=5.0,  # nats, past the log of the number of periods and phases
         seasonal_range=3.0,  # times its phase's usual size, beyond which an error is not season
         # Events.

@@ -57,12 +57,9 @@ def _complete(series: Series, verdict: Suspects, settings: Settings) -> tuple[Te
         cleaned = fill_in(series, verdict, settings)
         return cleaned, cleaned
     some = loop.first(gaps.any(-1), count)
-    noise = torch.special.ndtri(host_uniform((gaps.shape[-1],), 0).clamp_min(1e-7)).to(
-        series.values
-    )
-    drawn = draw_gaps(
-        series.take(some), loop.take(verdict, some), gaps[some], begun[some] * noise, settings
-    )
+    z = torch.special.ndtri(host_uniform(gaps.shape[-1:], seed=0).clamp_min(1e-7))
+    noise = begun[some] * z.to(series.values)
+    drawn = draw_gaps(series.take(some), loop.take(verdict, some), gaps[some], noise, settings)
     drawn = verdict.filled.index_copy(0, some, drawn)
     cleaned = fill_in(series, verdict._replace(filled=drawn), settings)
     return cleaned, torch.where(gaps, drawn, cleaned)

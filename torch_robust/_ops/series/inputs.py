@@ -48,6 +48,7 @@ class Settings(NamedTuple):
     notable_chance: float
     fewest_cycles: int
     longest_period: int
+    divisor_share: float
     season_margin: float
     seasonal_range: float
     clear: float

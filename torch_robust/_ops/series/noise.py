@@ -54,12 +54,18 @@ def local_scale(
     return scale
 
 
-def _period(excess: Tensor, longest: int) -> Tensor:
-    """The ``(B, 1)`` lag, from 2, at which the changes of ``excess`` agree best."""
+def _period(excess: Tensor, longest: int, settings: Settings) -> Tensor:
+    """The ``(B, 1)`` lag, from 2, at which the changes of ``excess`` agree best.
+
+    A multiple of the period can win by chance, so its least divisor that agrees well is taken.
+    """
     length = 1 << (excess.shape[-1] + longest).bit_length()
     spectrum = torch.fft.rfft(pad(excess, (1, 1)).diff(), length)
-    agreement = torch.fft.irfft(spectrum * spectrum.conj(), length)
-    return 2 + agreement[:, 2 : longest + 1].argmax(-1, True)
+    agreement = torch.fft.irfft(spectrum * spectrum.conj(), length)[:, 2 : longest + 1]
+    most, best = agreement.max(-1, True)
+    lags, best = torch.arange(2, longest + 1, device=excess.device), 2 + best
+    divides = (best % lags == 0) & (agreement > settings.divisor_share * most)
+    return torch.where(divides, lags, best).amin(-1, True)
 
 
 def seasonal(scores: Tensor, seen: Tensor, settings: Settings) -> Tensor:
@@ -74,7 +80,7 @@ def seasonal(scores: Tensor, seen: Tensor, settings: Settings) -> Tensor:
         return torch.zeros_like(seen)
     excess = seen * (scores.abs() - notable).clamp(0, notable).copysign(scores)
     longest = min(n // (fewest - 1), settings.longest_period)
-    period = _period(excess, longest)
+    period = _period(excess, longest, settings)
     phase = torch.arange(n, device=scores.device) % period
 
     def by_phase(values: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ struct Options {
   REAL(shrinkage);
   REAL(notable);
   REAL(notable_chance);
+  REAL(divisor_share);
   REAL(season_margin);
   WHOLE(fewest_cycles);
   WHOLE(longest_period);

@@ -85,7 +85,7 @@ Vector<T> local_scale(Span<T> errors, Span<T> level, Span<T> weights, T floor,
 
 // Few points are large, so their pairs cost less than the Fourier transforms of the definition.
 template <class T>
-Index period_of(Span<T> excess, Index longest) {
+Index period_of(Span<T> excess, Index longest, const Options& options) {
   const Vector<Index> times(excess.size, kUncleared);
   const Vector<T> products(longest + 2), agreement(longest - 1);
   Index count = 0;
@@ -102,7 +102,12 @@ Index period_of(Span<T> excess, Index longest) {
   for (Index lag = 2; lag <= longest; ++lag) {
     agreement[lag - 2] = 2 * products[lag] - products[lag - 1] - products[lag + 1];
   }
-  return 2 + (std::max_element(agreement.begin(), agreement.end()) - agreement.begin());
+  const Index best = 2 + (std::max_element(agreement.begin(), agreement.end()) - agreement.begin());
+  for (Index lag = 2; 2 * lag <= best; ++lag) {
+    if (agreement[lag - 2] > options.divisor_share * agreement[best - 2] && best % lag == 0)
+      return lag;
+  }
+  return best;
 }
 
 template <class T>
@@ -116,7 +121,7 @@ Vector<T> seasonal(Span<T> scores, Span<T> seen, const Options& options) {
     return seen.pack(i) *
            copysign(clamp(abs(scores.pack(i)) - notable, 0, notable), scores.pack(i));
   });
-  const Index period = period_of<T>(excess, longest);
+  const Index period = period_of<T>(excess, longest, options);
 
   const Vector<double> cycles(period), ups(period), downs(period);
   for (Index first = 0; first < n; first += period) {
