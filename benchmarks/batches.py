@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -140,7 +142,9 @@ def single_tables(report: Report) -> None:
 
 
 def _counted(jobs: list[tuple[str, list[Any]]]) -> list[list[tuple[float, ...]]]:
-    from tests import simulated
+    # By its folder, since some wheels install a package named "tests" that would hide ours.
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    import simulated
 
     def count(loss: str, data: Any) -> tuple[float, ...]:
         with simulated.device() as counts:

@@ -91,7 +91,9 @@ def test_dates_that_cannot_be_read_are_not_passed_over():
         tr.fit_ar(pd.DataFrame({"day": dates, "value": values}))
 
 
-@pytest.mark.parametrize("label", ["week {k}", "{code}", "{year}", "{year}-{quarter}", "{quarter}:00"])
+@pytest.mark.parametrize(
+    "label", ["week {k}", "{code}", "{year}", "{year}-{quarter}", "{quarter}:00"]
+)
 def test_other_text_is_no_date(label):
     labels = [
         label.format(k=k, code=1001 + k, year=1970 + k // 4, quarter=k % 4 + 1) for k in range(200)
