@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from .._core import loop
 from .._core.lags import lag_problem, window_max
-from .._core.numeric import host_uniform
+from .._core.numeric import normal_quantile, uniform
 from .._ops.least_squares import least_squares
 from .._ops.series.gaps import draw_gaps
 from .._ops.series.inputs import Series, Settings
@@ -57,8 +57,8 @@ def _complete(series: Series, verdict: Suspects, settings: Settings) -> tuple[Te
         cleaned = fill_in(series, verdict, settings)
         return cleaned, cleaned
     some = loop.first(gaps.any(-1), count)
-    z = torch.special.ndtri(host_uniform(gaps.shape[-1:], seed=0).clamp_min(1e-7))
-    noise = begun[some] * z.to(series.values)
+    levels = uniform(gaps.shape[-1:], seed=0, like=series.values).clamp_min(1e-7)
+    noise = begun[some] * normal_quantile(levels)
     drawn = draw_gaps(series.take(some), loop.take(verdict, some), gaps[some], noise, settings)
     drawn = verdict.filled.index_copy(0, some, drawn)
     cleaned = fill_in(series, verdict._replace(filled=drawn), settings)
