@@ -170,9 +170,9 @@ def further_series(report: Report) -> None:
 
     Series from R's packages, up to their first 1,000 points, measured as on the
     [page of real data](field.md#time-series). Only the hyperinflation, Argentina's prices from 1970
-    to 1989, was seen while the defaults were set. Errors of forecasts are the median, the 90th
-    percentile and the worst. "Replaced" is the largest share of an untouched series that is, and
-    "found" the mean share of the spikes.
+    to 1989, shaped the defaults. Errors of forecasts are the median, the 90th percentile and the
+    worst. "Replaced" is the largest share of an untouched series' points that is filled in, and
+    "found" is the mean share of the spikes that is flagged.
     """
     rows, missed, changed = [], [], []
     for kind, entries in _KINDS.items():

@@ -2,8 +2,9 @@
 
 An expected value lacks the noise of a real one, and is a linear function of the later points. A fit
 to such values understates the scale, and where gaps are many it is exact and explosive. So the gaps
-are drawn instead, as in simulated EM (Nielsen 2000). With ``z`` standard Gaussian and ``s`` the
-errors' standard deviations, the values that minimise ``|A x - c - s z|^2`` are such a draw.
+are drawn instead, as in simulated EM (Nielsen 2000). Let ``A x - c`` be the model's one-step errors
+on a series ``x``, ``s`` their standard deviations, and ``z`` standard Gaussian. Then the values in
+the gaps that minimise ``|A x - c - s z|^2`` are a draw from the model, given the readings.
 
 The first fit repeats the last reading across each gap. Then draws and fits alternate, always with
 the same ``z``, until the errors' size falls by less than a share ``tolerance``.
